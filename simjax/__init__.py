@@ -1,0 +1,1 @@
+from simjax.errors import SimulationError, SimulationWarning
