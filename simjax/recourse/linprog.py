@@ -51,11 +51,13 @@ class LinprogResult(NamedTuple):
 
 
 class _Optimum(NamedTuple):
+    """A `simplex.Vertex` with its value, all in floating point so that every field has a tangent."""
+
     value: Array
     x: Array
     duals: Array
     inverse: Array
-    side: Array  # for each of (x, A @ x): -1 held at its lower bound, +1 at its upper bound, else 0
+    side: Array
     status: Array
 
 
@@ -67,15 +69,7 @@ def _times(matrix: Array, vector: Array) -> Array:
 @jax.custom_jvp
 def _minimize(cost: Array, matrix: Array, low: Array, high: Array) -> _Optimum:
     n = cost.size
-    status, inverse, nonbasic, held_at = simplex.find_vertex(cost, matrix, low, high)
-    x, duals = held_at[:n], jnp.zeros_like(held_at[n:])
-    for _ in range(2):  # the second pass removes the rounding error that the pivots left in the inverse
-        x = x + _times(inverse, held_at[n:] - _times(matrix, x))
-        duals = duals + _times(inverse.T, cost - _times(matrix.T, duals))
-    slope = jnp.concatenate([cost - _times(matrix.T, duals), duals])
-    at_high = jnp.where(low == high, slope < 0, jnp.abs(held_at - high) < jnp.abs(held_at - low))
-    side = jnp.where(nonbasic, jnp.where(at_high, 1, jnp.where(jnp.isfinite(low), -1, 0)), 0)
-
+    x, duals, inverse, side, status = simplex.find_vertex(cost, matrix, low, high)
     crossed = jnp.any((low > high) | (low == jnp.inf) | (high == -jnp.inf))
     valid = jnp.isfinite(cost).all() & jnp.isfinite(matrix).all() & ~jnp.any(jnp.isnan(low) | jnp.isnan(high))
     status = jnp.where(valid, jnp.where(crossed, simplex.INFEASIBLE, status), simplex.INVALID)

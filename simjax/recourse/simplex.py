@@ -23,10 +23,11 @@ _UNROLLED = 6  # axes this short are reduced term by term, which fuses with the 
 class Vertex(NamedTuple):
     """Where the simplex method stopped."""
 
-    status: Array
+    x: Array
+    duals: Array
     inverse: Array  # (n, m): inverse of A[binding rows, basic columns], padded with zeros
-    nonbasic: Array  # (n + m,): which of (x, A @ x) are held at a bound
-    held_at: Array  # (n + m,): that bound, and zero for basic variables
+    side: Array  # for each of (x, A @ x): -1 held at its lower bound, +1 at its upper bound, else 0
+    status: Array
 
 
 class _Tableau(NamedTuple):
@@ -125,7 +126,27 @@ def _step(state: _Tableau) -> _Tableau:
     )
 
 
+def _read_vertex(end: _Tableau, labels: Array, cost: Array, matrix: Array, low: Array, high: Array) -> Vertex:
+    n = len(cost)
+    is_nonbasic = labels[:, None] == end.nonbasic[_LABEL]
+    held_at = _pick(is_nonbasic, end.point)
+    inverse = _pick(
+        (labels[:n, None] == end.basic[_LABEL])[:, None], _pick(is_nonbasic[n:, None], end.matrix)
+    )
+    x, duals, slope = held_at[:n], jnp.zeros_like(held_at[n:]), cost
+    for _ in range(2):  # the second pass removes the rounding error that the pivots left in the inverse
+        correction = total(inverse * (held_at[n:] - total(matrix * x, axis=1)), axis=1)
+        x, duals = x + correction, duals + total(inverse * slope[:, None])
+        slope = cost - total(matrix * duals[:, None])
+    at_high = jnp.where(low == high, jnp.concatenate([slope, duals]) < 0, held_at == high)
+    side = jnp.where(at_high, 1, jnp.where(held_at == low, -1, 0)) * _max(is_nonbasic, axis=1)
+    singular = (end.status == OPTIMAL) & (_max(jnp.abs(correction)) > 0.01 * _max(jnp.abs(x)))
+    status = jnp.where(singular | (end.status == _RUNNING), STALLED, end.status)
+    return Vertex(x, duals, inverse, side, status)
+
+
 @jax.custom_batching.custom_vmap
+@jax.jit
 def _solve_batch(cost: Array, matrix: Array, low: Array, high: Array) -> Vertex:
     m, n, batch = matrix.shape
     labels = jnp.broadcast_to(jnp.arange(n + m, dtype=cost.dtype)[:, None], low.shape)
@@ -137,15 +158,7 @@ def _solve_batch(cost: Array, matrix: Array, low: Array, high: Array) -> Vertex:
         _step,
         _Tableau(matrix, variables[:, n:], variables[:, :n], corner, running, jnp.int32(0)),
     )
-    is_nonbasic = labels[:, None] == end.nonbasic[_LABEL]
-    is_basic = labels[:n, None] == end.basic[_LABEL]
-    by_row = _pick(is_nonbasic[n:, None], end.matrix)
-    return Vertex(
-        jnp.where(end.status == _RUNNING, STALLED, end.status),
-        _pick(is_basic[:, None], by_row),
-        _max(is_nonbasic, axis=1),
-        _pick(is_nonbasic, end.point),
-    )
+    return _read_vertex(end, labels, cost, matrix, low, high)
 
 
 @_solve_batch.def_vmap
@@ -161,7 +174,7 @@ def _fold_into_batch(size: int, mapped: list[bool], *arrays: Array) -> tuple[Ver
     return jax.tree.map(unfold, vertex), jax.tree.map(lambda _: True, vertex)
 
 
-def equilibrate(matrix: Array) -> tuple[Array, Array]:
+def _equilibrate(matrix: Array) -> tuple[Array, Array]:
     """Powers of two for rows and columns that bring the nonzero entries near 1, whatever their units."""
     nonzero = matrix != 0
     size = jnp.log2(jnp.where(nonzero, jnp.abs(matrix), 1))
@@ -174,14 +187,18 @@ def equilibrate(matrix: Array) -> tuple[Array, Array]:
         return rows, centre(size + rows[:, None], 0)
 
     logs = jax.lax.fori_loop(0, 4, sweep, (jnp.zeros_like(size[:, 0]), jnp.zeros_like(size[0])))
-    rows, columns = (jnp.exp2(jnp.round(log)) for log in logs)
+    # Scaling by a power of two is exact; `exp2` is not, so write the exponent's bits.
+    exponents = (jnp.clip(jnp.round(log), -60, 60).astype(jnp.int32) for log in logs)
+    rows, columns = (((power + 127) << 23).view(jnp.float32).astype(matrix.dtype) for power in exponents)
     return rows, columns
 
 
+@jax.jit
 def find_vertex(cost: Array, matrix: Array, low: Array, high: Array) -> Vertex:
     """Solve one program with at least one row and one column. Not differentiable; `vmap` it freely."""
-    rows, columns = equilibrate(matrix)
+    rows, columns = _equilibrate(matrix)
     unit = jnp.concatenate([columns, 1 / rows])
     scaled = cost * columns, rows[:, None] * matrix * columns, low / unit, high / unit
     vertex = jax.tree.map(lambda array: array[..., 0], _solve_batch(*(array[..., None] for array in scaled)))
-    return vertex._replace(inverse=columns[:, None] * vertex.inverse * rows, held_at=vertex.held_at * unit)
+    inverse = columns[:, None] * vertex.inverse * rows
+    return vertex._replace(x=vertex.x * columns, duals=vertex.duals * rows, inverse=inverse)
