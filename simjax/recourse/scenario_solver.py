@@ -1,0 +1,68 @@
+"""The optimum over a list of scenarios, by whichever of the two methods suits its size."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from simjax.recourse import bundle, highs
+from simjax.recourse.bundle import Optimum
+from simjax.recourse.extensive import extensive_form
+from simjax.recourse.failures import explain_infeasible, explain_unbounded, feasible_decision
+from simjax.recourse.program import INTEGER, TwoStageProgram
+from simjax.recourse.second_stage import SecondStage
+from simjax.recourse.uncertainty import distinct
+
+TINY = 4000  # rows and columns of an extensive form that HiGHS solves faster than it can be decomposed
+
+
+def solve_extensive(program: TwoStageProgram, scenarios: np.ndarray, weights: np.ndarray) -> Optimum:
+    solver = highs.load(*extensive_form(program, scenarios, weights))
+    status = highs.run(solver)
+    if status != highs.OPTIMAL:
+        raise (explain_infeasible if status == highs.INFEASIBLE else explain_unbounded)(program, scenarios)
+    x, value = highs.solution(solver)[: len(program.first.cost)], solver.getObjectiveValue()
+    x = np.where(program.first.integrality & INTEGER, np.round(x), x) + 0.0  # no negative zeros
+    bound = min(solver.getInfo().mip_dual_bound, value) if program.has_integers else value
+    return Optimum(x, value, bound, True, len(scenarios), ((len(scenarios), x, value),))
+
+
+def starting_point(program: TwoStageProgram, scenario: np.ndarray) -> np.ndarray:
+    """The best decision for one scenario, or failing that any that the first stage allows."""
+    cost, matrix, low, high, integrality = extensive_form(program, scenario[None], np.ones(1))
+    integrality[len(program.first.cost) :] = 0  # an average scenario seldom suits integer variables
+    solver = highs.load(cost, matrix, low, high, integrality, mip_rel_gap=0.05)
+    found = highs.solution(solver) if highs.run(solver) == highs.OPTIMAL else None
+    if found is None and (found := feasible_decision(program, scenario[None][:0])) is None:
+        raise explain_infeasible(program, scenario[None][:0])
+    x = found[: len(program.first.cost)]
+    low, high = (bound[: len(x)] for bound in program.first.bounds())
+    x = np.where(x == 0, x, np.clip(x, low, high))  # zero may lie outside a semi-continuous range
+    return np.where(program.first.integrality & INTEGER, np.round(x), x) + 0.0
+
+
+def solve_scenarios(
+    program: TwoStageProgram,
+    scenarios: np.ndarray,
+    weights: np.ndarray | None = None,
+    start: np.ndarray | None = None,
+    *,
+    tolerance: float = 1e-7,
+    budget: float = np.inf,
+    start_is_near: bool = False,
+) -> Optimum:
+    """Minimise `sign` times the weighted cost, constant included. Without weights the list is a sample."""
+    if weights is None:
+        scenarios, which = distinct(scenarios)
+        weights = np.bincount(which) / len(which)
+    mean = weights @ scenarios
+    if program.has_integers or len(scenarios) * sum(program.second.matrix.shape) <= TINY:
+        found = solve_extensive(program, scenarios, weights)
+    else:
+        start = starting_point(program, mean) if start is None else start
+        stage = SecondStage(program)
+        found = bundle.minimize(
+            stage, scenarios, weights, start, tolerance=tolerance, budget=budget, start_is_near=start_is_near
+        )
+    constant = program.constant_cost.at(mean[None]).item()
+    path = tuple((solves, x, value + constant) for solves, x, value in found.path)
+    return found._replace(value=found.value + constant, bound=found.bound + constant, path=path)

@@ -1,0 +1,91 @@
+"""The law of a program's random entries: independent factors, each setting one or several of them.
+
+A scenario is the vector of all the random entries' values, factor after factor.
+"""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from simjax.errors import SimulationWarning
+
+_ROUNDING = 1e-3
+_LARGEST_MISS = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Finitely many joint outcomes, one to a row of `values`."""
+
+    values: np.ndarray
+    probabilities: np.ndarray
+    names: tuple[str, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return self.values.shape[1]
+
+
+def normalised(probabilities: Sequence[float] | np.ndarray, subject: str) -> np.ndarray:
+    """Probabilities rescaled to sum to 1: silently after rounding, with a warning after a small miss."""
+    probabilities = np.asarray(probabilities, float)
+    if not np.all(probabilities >= 0):
+        raise ValueError(f"{subject}: probabilities must be numbers of at least 0")
+    total = probabilities.sum()
+    miss = round(abs(total - 1), 12)
+    if miss > _LARGEST_MISS:
+        raise ValueError(f"{subject}: probabilities sum to {total:.6g}, not 1")
+    if miss > _ROUNDING:
+        message = f"{subject}: probabilities sum to {total:.6g}; they were rescaled to sum to 1"
+        warnings.warn(message, SimulationWarning, stacklevel=2)
+    return probabilities / total
+
+
+def table(values: np.ndarray, probabilities: np.ndarray, names: Sequence[str] = ()) -> Table:
+    """A table without its impossible outcomes, which must not constrain the decision."""
+    possible = np.flatnonzero(probabilities > 0)
+    return Table(values[possible], probabilities[possible], tuple(names[k] for k in possible if names))
+
+
+def count_scenarios(tables: Sequence[Table]) -> int:
+    return math.prod(len(factor.values) for factor in tables)
+
+
+def all_scenarios(tables: Sequence[Table]) -> tuple[np.ndarray, np.ndarray]:
+    """Every combination of outcomes, and its probability."""
+    count = count_scenarios(tables)
+    scenarios, weights = np.empty((count, sum(factor.size for factor in tables))), np.ones(count)
+    remaining, stop = np.arange(count), scenarios.shape[1]
+    for factor in reversed(tables):
+        remaining, outcome = np.divmod(remaining, len(factor.values))
+        scenarios[:, stop - factor.size : stop] = factor.values[outcome]
+        weights *= factor.probabilities[outcome]
+        stop -= factor.size
+    return scenarios, weights
+
+
+def distinct(scenarios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows in order of first appearance, and which of them each row is."""
+    if scenarios.shape[1] == 0:
+        return scenarios[:1], np.zeros(len(scenarios), int)
+    rows = np.ascontiguousarray(scenarios).view(f"V{scenarios.itemsize * scenarios.shape[1]}").ravel()
+    _, first, which = np.unique(rows, return_index=True, return_inverse=True)
+    return scenarios[np.sort(first)], np.argsort(np.argsort(first))[which]
+
+
+@dataclass(frozen=True, eq=False)
+class Continuous:
+    """Entries equal to `offset + spread * z`, for one standard "NORMAL" or "UNIFORM" variable z."""
+
+    law: str
+    offset: np.ndarray
+    spread: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return len(self.offset)
