@@ -1,0 +1,1 @@
+"""Streams, distributions and sampling designs."""

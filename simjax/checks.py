@@ -1,0 +1,41 @@
+"""Checks of the scalar arguments that many entry points share."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from simjax.records import is_traced
+
+LARGEST_COUNT = 2**31 - 2**20  # counts are int32 on the device, with room for a last chunk
+
+
+def count(name: str, value: Any, least: int = 1, reason: str = "") -> int:
+    """`value` as an int. Whole floats such as 1e6 are accepted."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets the size of the computation, so it cannot be traced: pass a Python int")
+    if hasattr(value, "item") and np.ndim(value) == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value).is_integer():
+        raise TypeError(f"{name} must be a whole number, got {value!r}")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}{' ' if reason else ''}{reason}, got {value}")
+    if value > LARGEST_COUNT:
+        raise ValueError(f"{name} must be at most {LARGEST_COUNT:,}, got {value:,}: split the work over keys")
+    return int(float(value))
+
+
+def sample_size(n: Any, name: str = "n") -> int:
+    return count(name, n, 2, "to give a standard error")
+
+
+def probability(name: str, value: Any) -> float:
+    if not 0 < value < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, got {value!r}")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> Any:
+    if not is_traced(value) and not np.all(np.asarray(value) > 0):
+        raise ValueError(f"{name} must be positive, got {value!r}")
+    return value

@@ -1,0 +1,37 @@
+"""The distributions that `rng.draw` takes. Parameters broadcast, and may depend on x and on the state."""
+
+from simjax.random.continuous import (
+    Beta,
+    Exponential,
+    Gamma,
+    Gumbel,
+    LogNormal,
+    Normal,
+    Triangular,
+    Uniform,
+    Weibull,
+)
+from simjax.random.discrete import Bernoulli, Binomial, Categorical, Empirical, Geometric, Poisson
+from simjax.random.distribution import Distribution
+from simjax.random.multivariate import GaussianCopula, MultivariateNormal
+
+__all__ = [
+    "Bernoulli",
+    "Beta",
+    "Binomial",
+    "Categorical",
+    "Distribution",
+    "Empirical",
+    "Exponential",
+    "Gamma",
+    "GaussianCopula",
+    "Geometric",
+    "Gumbel",
+    "LogNormal",
+    "MultivariateNormal",
+    "Normal",
+    "Poisson",
+    "Triangular",
+    "Uniform",
+    "Weibull",
+]

@@ -1,0 +1,198 @@
+"""The stream that a model draws from, and the mode that decides what a draw does."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from simjax.random.adapters import NumPyroDistribution, as_distribution
+from simjax.random.designs import Sampling
+from simjax.random.distribution import Distribution, Shape
+from simjax.random.threefry import U32, threefry, to_uniform
+from simjax.records import Array, PyTree, float_type, is_traced, record, replace, static
+
+DECISIONS = "simjax_decisions"  # the vmap axis of a reweighted run; the reference decision is lane 0
+Kind = Literal["pathwise", "score", "mixed"]
+
+
+@dataclass(frozen=True)
+class Mode:
+    """`kind` says which draws carry a likelihood ratio: none, all, or the discrete ones."""
+
+    kind: Kind = "mixed"
+    reweighting: bool = False
+    # Called in every draw with its first counter, its length and its run-time conditions.
+    observer: Callable[[Array, int, dict[str, Array]], None] | None = None
+
+
+@jax.custom_jvp
+def _score_only(log_density: Array) -> Array:
+    """The log of a likelihood ratio at its own reference: zero, with the score for its derivative."""
+    return jnp.zeros_like(log_density)
+
+
+@_score_only.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return jnp.zeros_like(primals[0]), tangents[0]
+
+
+def at_reference(tree: PyTree) -> PyTree:
+    """Lane 0's values. They no longer vary by lane, so what is computed from them is computed once."""
+    return jax.tree.map(
+        lambda leaf: lax.all_gather(lax.stop_gradient(leaf), DECISIONS)[0] if is_traced(leaf) else leaf, tree
+    )
+
+
+def _is_zero(value: Array) -> bool:
+    return not is_traced(value) and value == 0
+
+
+@record
+class Stream:
+    """The randomness of one replication. Carry it like any other state, and use each stream once.
+
+    `@sj.model` hands one to the model. Every draw returns the stream to go on with, which passes through
+    `scan`, `cond` and `while_loop`.
+
+    >>> @sj.model
+    ... def total(x, rng):
+    ...     demands, rng = rng.draw(sj.dist.Poisson(x), shape=(7,))
+    ...     key, rng = rng.key()
+    ...     return demands.sum() + jax.random.normal(key), rng
+    >>> total(3.0, jax.random.key(0)).shape
+    ()
+    """
+
+    key0: Array
+    key1: Array
+    index: Array  # of the replication
+    size: Array  # of the sample
+    counter: Array  # stays a NumPy number, and so known, until the stream enters a loop
+    log_weight: Array  # likelihood ratio of the score draws, against the reference decision
+    log_importance: Array  # likelihood ratio against proposals; NaN after an invalid parameter
+    mode: Mode = static(Mode())
+    sampling: Sampling = static(Sampling())
+
+    def draw(
+        self, dist: Any, shape: int | Shape = (), *, estimator: Any = None, proposal: Any = None
+    ) -> tuple[Array, "Stream"]:
+        """Returns `(value, stream)`.
+
+        Args:
+            dist: one of `sj.dist`, a subclass of `sj.dist.Distribution`, or a NumPyro distribution.
+            shape: the shape of independent draws. It broadcasts with the parameters, as in NumPy.
+            estimator: `sj.IPA()` or `sj.Score()`, to choose how gradients pass through this one draw.
+            proposal: a distribution to draw from instead, for importance sampling. It must cover `dist`
+                wherever the cost is not zero; the cost is multiplied by the ratio of their densities.
+        """
+        target = as_distribution(dist)
+        source = target if proposal is None else as_distribution(proposal)
+        batch = _batch_shape(shape, target, source)
+        conditions = target.traced_requirements() | source.traced_requirements()
+        scored = self._scores(source, estimator)
+        drawn = source.with_fixed_support() if scored else source
+        reweighted = scored and self.mode.reweighting
+        origin = at_reference(drawn) if reweighted else drawn
+        if isinstance(origin, NumPyroDistribution):
+            key, after = self._next_key(conditions)
+            value = origin.from_key(key, batch)
+        else:
+            u, after = self._next_uniforms(batch + source.uniform_shape, conditions)
+            value = origin.from_uniform(u)
+
+        log_weight, log_importance = self.log_weight, self.log_importance
+        if scored:
+            value = lax.stop_gradient(value)
+            own = drawn.log_prob(value)
+            ratio = own - origin.log_prob(value) if reweighted else _score_only(own)
+            log_weight = log_weight + jnp.sum(ratio, dtype=float_type())
+        if proposal is not None:
+            ratio = target.with_fixed_support().log_prob(value) - source.log_prob(value)
+            log_importance = log_importance + jnp.sum(ratio, dtype=float_type())
+        for holds in conditions.values():
+            log_importance = jnp.where(holds, log_importance, jnp.nan)
+        return value, replace(after, log_weight=log_weight, log_importance=log_importance)
+
+    def key(self) -> tuple[Array, "Stream"]:
+        """Returns `(key, stream)`, for `jax.random`. Draws made from the key have no density for simjax."""
+        return self._next_key({})
+
+    def _scores(self, dist: Distribution, estimator: Any) -> bool:
+        kind = self.mode.kind
+        if estimator is not None:
+            chosen = getattr(estimator, "kind", None)
+            if chosen not in ("pathwise", "score", "mixed"):
+                raise TypeError(f"a draw's estimator must be sj.IPA() or sj.Score(), got {estimator!r}")
+            kind = kind if kind == "pathwise" else chosen
+        return kind == "score" or (kind == "mixed" and dist.discrete)
+
+    def _advance(self, length: int, conditions: dict[str, Array]) -> "Stream":
+        if self.mode.observer is not None:
+            self.mode.observer(self.counter, length, conditions)
+        return replace(self, counter=self.counter + U32(length))
+
+    def _next_key(self, conditions: dict[str, Array]) -> tuple[Array, "Stream"]:
+        words = jnp.stack(threefry(self.key0, self.key1, self.index, self.counter))
+        return jax.random.wrap_key_data(words, impl="threefry2x32"), self._advance(1, conditions)
+
+    def _next_uniforms(self, shape: Shape, conditions: dict[str, Array]) -> tuple[Array, "Stream"]:
+        length = math.prod(shape)
+        counters = self.counter + lax.iota(U32, length).reshape(shape) if shape else self.counter
+        u = self.sampling.uniform(self.key0, self.key1, self.index, self.size, counters)
+        return u, self._advance(length, conditions)
+
+
+def _batch_shape(shape: int | Shape, *dists: Distribution) -> Shape:
+    shape = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
+    if is_traced(shape):
+        raise TypeError("a draw's shape cannot depend on x or args, which are traced: close over an int")
+    own = [dist.batch_shape for dist in dists]
+    try:
+        return np.broadcast_shapes(shape, *own)
+    except ValueError:
+        raise ValueError(
+            f"shape={shape} does not broadcast with the parameters of {type(dists[0]).__name__}, which have "
+            f"shape {own[0]}. For several draws of each, pass shape={shape + own[0]}."
+        ) from None
+
+
+def open_stream(seed: Array, index: Array = 0, size: Array = 1, sampling: Sampling | None = None) -> Stream:
+    """The stream of replication `index`. Its draws depend on the seed and the index alone."""
+    zero = float_type().type(0)
+    index, size = (jnp.asarray(value).astype(U32) for value in (index, size))
+    return Stream(seed[0], seed[1], index, size, U32(0), zero, zero, Mode(), sampling or Sampling())
+
+
+def in_mode(rng: Stream, mode: Mode) -> Stream:
+    return replace(rng, mode=mode)
+
+
+def sibling(rng: Stream, tag: Array) -> Stream:
+    """The same replication on independent random numbers."""
+    key0, key1 = threefry(rng.key0, rng.key1, ~U32(0) - U32(2**30), jnp.asarray(tag).astype(U32))
+    return replace(rng, key0=key0, key1=key1)
+
+
+def side_uniforms(rng: Stream, length: int) -> Array:
+    """Uniforms for an estimator's own use, independent of all that the model draws."""
+    counters = ~lax.iota(U32, length)
+    return to_uniform(*threefry(rng.key0, rng.key1, rng.index, counters))
+
+
+def excess_weight(rng: Stream) -> Array:
+    """The likelihood ratio less one. Outside reweighting it is zero, and its derivative is the score."""
+    return jnp.expm1(rng.log_weight) if rng.mode.reweighting else rng.log_weight
+
+
+def weigh(rng: Stream, cost: Array, baseline: Array) -> Array:
+    """The cost times the likelihood ratios so far, with the noise that a constant baseline explains removed."""
+    if not _is_zero(rng.log_importance):
+        cost = cost * jnp.exp(rng.log_importance)
+    if _is_zero(rng.log_weight):
+        return cost
+    return cost + (cost - baseline) * excess_weight(rng)

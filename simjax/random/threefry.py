@@ -1,0 +1,72 @@
+"""Threefry-2x32 (Salmon et al., 2011) as a counter-based generator.
+
+JAX's own runs as a loop on the CPU. Written unrolled, it fuses into a simulation's step and vectorises.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from simjax.records import Array, float_type
+
+U32 = np.uint32
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = U32(0x1BD11BDA)
+_OWN_DOMAIN = U32(0x73696D6A)  # keeps our seeds apart from jax.random.split and fold_in of the same key
+
+
+@jax.jit
+def threefry(key0: Array, key1: Array, left: Array, right: Array) -> tuple[Array, Array]:
+    """Two random words for the counter `(left, right)`."""
+    schedule = (key0, key1, key0 ^ key1 ^ _PARITY)
+    left, right = jnp.broadcast_arrays(left + key0, right + key1)
+    for group in range(5):
+        for bits in _ROTATIONS[group % 2]:
+            left = lax.add(left, right)
+            rotated = lax.bitwise_or(
+                lax.shift_left(right, U32(bits)), lax.shift_right_logical(right, U32(32 - bits))
+            )
+            right = lax.bitwise_xor(rotated, left)
+        left = left + schedule[(group + 1) % 3]
+        right = right + (schedule[(group + 2) % 3] + U32(group + 1))
+    return left, right
+
+
+def key_words(key: Any) -> Array:
+    """The two words of a JAX key of either style."""
+    dtype, shape = getattr(key, "dtype", None), np.shape(key)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        if shape != ():
+            raise ValueError(f"key must be one key, got shape {shape}: use jax.vmap to run over several")
+        words = jax.random.key_data(key)
+        return words if words.shape == (2,) else jax.random.bits(key, (2,), U32)
+    if dtype != U32 or shape != (2,):
+        raise TypeError(f"key must be a JAX random key such as jax.random.key(0), got {key!r}")
+    return key
+
+
+@jax.jit
+def _fold(words: Array, tag: Array) -> Array:
+    return jnp.stack(threefry(words[0], words[1], _OWN_DOMAIN, jnp.asarray(tag).astype(U32)))
+
+
+def subkey(key: Any, tag: Array) -> Array:
+    """A key independent of `key` and of its subkeys for other tags."""
+    return _fold(key_words(key), tag if hasattr(tag, "dtype") else U32(tag))
+
+
+def to_uniform(high: Array, low: Array) -> Array:
+    """A uniform strictly inside (0, 1), from 31 random bits in float32 and 52 in float64."""
+    if float_type() == np.float32:
+        steps = (high >> U32(1)).astype(np.int32).astype(np.float32)
+        return lax.min((steps + 0.5) * 2.0**-31, np.float32(1 - 2.0**-24))
+    mantissa = (high.astype(np.uint64) << np.uint64(20)) | (low >> U32(12)).astype(np.uint64)
+    return lax.bitcast_convert_type(mantissa | np.uint64(0x3FF << 52), np.float64) - (1 - 2.0**-53)
+
+
+def inside_unit_interval(u: Array) -> Array:
+    limits = jnp.finfo(u.dtype)
+    return jnp.clip(u, limits.tiny, 1 - limits.epsneg)
