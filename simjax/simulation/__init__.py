@@ -1,0 +1,1 @@
+"""Models, the replication engine, and estimates."""

@@ -1,0 +1,41 @@
+"""How much memory one replication needs, read from its jaxpr, and the chunk that follows from it."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+# Lanes and bytes of one chunk. A CPU wants its working set in cache; an accelerator wants to be filled.
+_LIMITS = {"cpu": (2048, 2**28)}
+_ACCELERATOR_LIMITS = (2**17, 2**31)
+
+
+def _inner_jaxprs(parameters: Any) -> Iterator[Any]:
+    for value in parameters:
+        if isinstance(value, tuple | list):
+            yield from _inner_jaxprs(value)
+        elif hasattr(value, "eqns"):
+            yield value
+
+
+def live_bytes(jaxpr: Any) -> int:
+    """A rough peak: all that loops leave behind, plus the largest other value."""
+    kept, largest = 0, 0
+    for equation in jaxpr.eqns:
+        size = sum(
+            math.prod(getattr(variable.aval, "shape", ())) * getattr(variable.aval.dtype, "itemsize", 8)
+            for variable in equation.outvars
+            if hasattr(variable.aval, "dtype")
+        )
+        inner = max((live_bytes(inner) for inner in _inner_jaxprs(equation.params.values())), default=0)
+        if equation.primitive.name == "scan":
+            kept += size
+        largest = max(largest, size, inner)
+    return kept + largest
+
+
+def most_lanes(replication_bytes: int, backend: str | None = None) -> int:
+    """The largest power of two that fits the back end's limits."""
+    lanes, budget = _LIMITS.get(backend or jax.default_backend(), _ACCELERATOR_LIMITS)
+    return min(lanes, 2 ** int(math.log2(max(budget // max(replication_bytes, 1), 1))))

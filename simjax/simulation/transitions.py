@@ -1,0 +1,68 @@
+"""A user's start and step, checked and brought to fixed types."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from simjax.random.stream import Stream
+from simjax.records import Array, PyTree, float_type
+from simjax.simulation.model import as_cost, scalar
+
+
+class Step(NamedTuple):
+    state: PyTree
+    cost: Array
+    duration: Array
+    rng: Stream
+
+
+@dataclass(frozen=True, eq=False)
+class Transitions:
+    start: Any
+    step: Callable[..., tuple]
+    timed: bool
+
+    def advance(self, x: PyTree, state: PyTree, rng: Stream, args: tuple) -> Step:
+        result = self.step(x, state, rng, *args)
+        if not (
+            isinstance(result, tuple) and len(result) == 3 + self.timed and isinstance(result[-1], Stream)
+        ):
+            raise TypeError(
+                "a chain's step must return (state, cost, rng), or with timed=True (state, cost, duration, rng)"
+            )
+        duration = scalar(as_cost(result[2])) if self.timed else 1.0
+        return Step(jax.tree.map(jnp.asarray, result[0]), scalar(as_cost(result[1])), duration, result[-1])
+
+    def begin(self, x: PyTree, rng: Stream, args: tuple) -> tuple[PyTree, Stream]:
+        """The first state, in the types that a step returns, so that `0` can start a chain of floats."""
+        result = self.start(x, rng, *args) if callable(self.start) else (self.start, rng)
+        if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], Stream)):
+            raise TypeError("a chain's start must be a state, or a function that returns (state, rng)")
+        state, rng = jax.tree.map(jnp.asarray, result[0]), result[1]
+        for _ in range(len(jax.tree.leaves(state))):
+            following = jax.eval_shape(lambda state=state: self.advance(x, state, rng, args).state)
+            shapes = [jax.tree.map(jnp.shape, tree) for tree in (state, following)]
+            if shapes[0] != shapes[1]:
+                raise TypeError(
+                    f"a chain's step must return a state shaped like its start, {shapes[0]}, got {shapes[1]}"
+                )
+            widened = jax.tree.map(
+                lambda now, then: now.astype(jnp.promote_types(now.dtype, then.dtype)), state, following
+            )
+            settled = jax.tree.map(jnp.result_type, widened) == jax.tree.map(jnp.result_type, state)
+            state = widened
+            if settled:
+                break
+        return state, rng
+
+    def take(self, x: PyTree, state: PyTree, rng: Stream, args: tuple) -> Step:
+        """A step whose state can be carried through a loop."""
+        step = self.advance(x, state, rng, args)
+        return step._replace(state=jax.tree.map(lambda new, old: new.astype(old.dtype), step.state, state))
+
+
+def zero() -> Array:
+    return jnp.zeros((), float_type())
