@@ -1,0 +1,1 @@
+"""Gradient estimators, one to a file, and the check of a gradient."""

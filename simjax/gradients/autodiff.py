@@ -1,0 +1,100 @@
+"""Estimators that differentiate the simulation. They differ only in the stream's mode."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+
+from simjax.gradients.estimator import Estimator, Setting, Simulate
+from simjax.random.stream import Stream
+from simjax.records import Array
+
+_FORWARD_UP_TO = 4  # beyond this many coordinates one reverse pass is the cheaper
+
+
+def _forward(simulate: Simulate, x: Array, rng: Stream) -> tuple[Array, Array, Array]:
+    def along(direction: Array) -> tuple[Array, Array, Array]:
+        return jax.jvp(lambda x: simulate(x, rng), (x,), (direction,), has_aux=True)
+
+    if len(x) == 1:
+        terms, slope, unfinished = along(jnp.ones_like(x))
+        return terms, slope[:, None], unfinished
+    return jax.vmap(along, out_axes=(None, 1, None))(jnp.eye(len(x), dtype=x.dtype))
+
+
+def _reverse(simulate: Simulate, x: Array, rng: Stream) -> tuple[Array, Array, Array]:
+    terms, pull_back, unfinished = jax.vjp(lambda x: simulate(x, rng), x, has_aux=True)
+    return terms, jnp.stack([pull_back(row)[0] for row in jnp.eye(len(terms), dtype=terms.dtype)]), unfinished
+
+
+def jacobian(simulate: Simulate, x: Array, rng: Stream) -> tuple[Array, Array, Array]:
+    """In the cheaper mode, unless the model allows only the other."""
+    if len(x) <= _FORWARD_UP_TO:
+        try:
+            return _forward(simulate, x, rng)
+        except TypeError as error:
+            if "custom_vjp" not in str(error):
+                raise
+            return _reverse(simulate, x, rng)
+    try:
+        return _reverse(simulate, x, rng)
+    except ValueError as error:
+        if "while_loop" not in str(error):
+            raise
+        return _forward(simulate, x, rng)
+
+
+@dataclass(frozen=True)
+class Autodiff(Estimator):
+    def observe(
+        self, simulate: Simulate, x: Array, rng: Stream, setting: Setting, need_value: bool
+    ) -> tuple[Array, Array, Array]:
+        return jacobian(simulate, x, rng)
+
+
+@dataclass(frozen=True)
+class IPA(Autodiff):
+    """Infinitesimal perturbation analysis: the derivative of each sample path.
+
+    Unbiased when the cost is continuous in x for fixed random numbers, with an integrable slope (Kim,
+    "Gradient-Based Simulation Optimization", Theorem 1). Kinks are fine; jumps are not.
+
+    >>> wait = sj.model(lambda mean, rng: rng.draw(sj.dist.Exponential(mean=mean)))
+    >>> round(float(sj.gradient(wait, 3.0, jax.random.key(0), n=100_000, estimator=sj.IPA()).mean), 1)
+    1.0
+    """
+
+    kind = "pathwise"
+
+
+@dataclass(frozen=True)
+class Score(Autodiff):
+    """The score function, or likelihood ratio: `d cost + (cost - baseline) * d log density`.
+
+    The cost may jump as a function of the draws. Where x enters it directly it must be continuous in x, and x
+    must not move the support of a draw. The baseline comes from other replications, so it adds no bias (Glynn and
+    Sanders, "Monte Carlo Optimization of Stochastic Systems", section 4).
+
+    >>> @sj.model
+    ... def late(mean, rng):
+    ...     wait, rng = rng.draw(sj.dist.Exponential(mean=mean))
+    ...     return wait > 1.0, rng
+    >>> round(float(sj.gradient(late, 1.0, jax.random.key(0), n=1_000_000, estimator=sj.Score()).mean), 2)
+    0.37
+    """
+
+    kind = "score"
+
+
+@dataclass(frozen=True)
+class Mixed(Autodiff):
+    """The default: pathwise through continuous draws, and the score function through discrete ones.
+
+    Unbiased when the cost is continuous in x for fixed uniforms and fixed outcomes of the discrete draws.
+
+    >>> sales = sj.model(lambda rate, rng: rng.draw(sj.dist.Poisson(rate)))
+    >>> round(float(sj.gradient(sales, 4.0, jax.random.key(0), n=100_000, estimator=sj.Mixed()).mean), 1)
+    1.0
+    """
+
+    kind = "mixed"

@@ -1,0 +1,96 @@
+"""Finite differences, for models that autodiff cannot follow."""
+
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from simjax import checks
+from simjax.gradients.estimator import Estimator, Setting, Simulate
+from simjax.random.stream import Stream, sibling
+from simjax.records import Array, float_type
+from simjax.simulation.layout import Layout
+
+
+@dataclass(frozen=True)
+class Differences(Estimator):
+    step: Any = field(default=None, compare=False)  # reaches the program as data, through the setting
+    _: KW_ONLY
+    common: bool = True
+
+    def __post_init__(self) -> None:
+        for leaf in jax.tree.leaves(self.step):
+            checks.positive("step", leaf)
+
+    @property
+    def order(self) -> int:
+        """The power of the step in the bias."""
+        return 2
+
+    def steps(self, layout: Layout, scale: Array, n: Array) -> Array:
+        """The step for each coordinate. By default it keeps the bias in step with the standard error."""
+        if self.step is not None:
+            return layout.spread(self.step, "step")
+        if not self.common:
+            return scale * 0.15 * n ** (-1 / (2 * self.order + 2))
+        rounding = jnp.finfo(float_type()).eps ** (1 / (self.order + 1))
+        return scale * jnp.maximum(0.1 * n ** (-1 / (2 * self.order)), rounding / 2)
+
+    def at_points(self, simulate: Simulate, points: Array, rng: Stream) -> tuple[Array, Array]:
+        def at(point: Array, tag: Array) -> tuple[Array, Array]:
+            return simulate(point, rng if self.common else sibling(rng, tag))
+
+        terms, unfinished = jax.vmap(at)(points, jnp.arange(len(points)))
+        return terms, jnp.any(unfinished)
+
+
+def bounds(x: Array, setting: Setting) -> tuple[Array, Array]:
+    if setting.low is None:
+        return jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf)
+    return setting.low, setting.high
+
+
+def quotient(rise: Array, run: Array) -> Array:
+    """Zero for a coordinate that its bounds fix."""
+    return jnp.where(run == 0, 0, rise / jnp.where(run == 0, 1, run))
+
+
+@dataclass(frozen=True, kw_only=True)
+class FiniteDifference(Differences):
+    """Central or forward differences in each coordinate, on common random numbers or independent ones.
+
+    Needs nothing of the model, and is biased by about step² (central) or step (forward), which the standard
+    error does not include. `step` is a number or is shaped like x. By default it is a share of |x| (of 1 where x
+    is 0) that shrinks with n. Inside a solver, points stay within the bounds, and with `sj.SA` the step shrinks
+    as in Kiefer and Wolfowitz.
+
+    >>> exceeds = lambda x, key: jax.random.normal(key) > x
+    >>> estimator = sj.FiniteDifference(0.1)
+    >>> round(float(sj.gradient(exceeds, 0.0, jax.random.key(0), n=100_000, estimator=estimator).mean), 1)
+    -0.4
+    """
+
+    central: bool = True
+
+    @property
+    def order(self) -> int:
+        return 2 if self.central else 1
+
+    def replications(self, size: int, need_value: bool) -> int:
+        return 2 * size + need_value if self.central else size + 1
+
+    def observe(
+        self, simulate: Simulate, x: Array, rng: Stream, setting: Setting, need_value: bool
+    ) -> tuple[Array, Array, Array]:
+        low, high = bounds(x, setting)
+        up, down = jnp.minimum(x + setting.step, high), jnp.maximum(x - setting.step, low)
+        own = jnp.eye(len(x), dtype=bool)
+        if not self.central:
+            moved = jnp.where((x + setting.step <= high) | (up - x >= x - down), up, down)
+            terms, unfinished = self.at_points(simulate, jnp.vstack([x, jnp.where(own, moved, x)]), rng)
+            return terms[0], quotient((terms[1:] - terms[0]).T, moved - x), unfinished
+        points = [jnp.where(own, up, x), jnp.where(own, down, x), *([x] if need_value else [])]
+        terms, unfinished = self.at_points(simulate, jnp.vstack(points), rng)
+        rise = terms[: len(x)] - terms[len(x) : 2 * len(x)]
+        return terms[-1] if need_value else terms.mean(0), quotient(rise.T, up - down), unfinished

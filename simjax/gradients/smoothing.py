@@ -1,0 +1,21 @@
+"""Smoothed perturbation analysis."""
+
+from typing import Any
+
+from simjax.random.adapters import as_distribution
+from simjax.records import Array
+
+
+def smooth_threshold(dist: Any, threshold: Array, *, above: Array = 1.0, below: Array = 0.0) -> Array:
+    """The expectation of `where(draw > threshold, above, below)` over a draw from `dist`.
+
+    Use it in place of the draw and the comparison: the mean is the same, the jump is gone, and IPA becomes
+    valid (Kim, "Gradient-Based Simulation Optimization", Example 1). The threshold and both outcomes may depend
+    on x and on other draws, but not on this one. Where the outcome steers what follows, draw it instead as
+    `rng.draw(sj.dist.Bernoulli(sj.smooth_threshold(dist, threshold)))`, which the default estimator handles.
+
+    >>> late = lambda deadline: sj.smooth_threshold(sj.dist.Normal(0, 1), deadline)
+    >>> round(float(jax.grad(late)(0.0)), 4)  # minus the density
+    -0.3989
+    """
+    return below + (above - below) * as_distribution(dist).sf(threshold)
