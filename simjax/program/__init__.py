@@ -1,0 +1,1 @@
+"""The problem, its feasible sets, and the solution."""

@@ -1,0 +1,197 @@
+"""Continuous feasible sets."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from simjax.program.region import Region
+from simjax.records import Array, PyTree, assign, float_type, is_traced, record, replace, static
+from simjax.simulation.layout import Layout, as_arrays
+from simjax.simulation.model import as_args
+
+_START_TOLERANCE = 1e-4  # relative; a start typed to a few digits is moved onto the set
+
+
+class FeasibleSet:
+    """Base class of feasible sets."""
+
+    discrete = False
+
+    def region(self, layout: Layout) -> Region:
+        """The set on the flat decision."""
+        raise TypeError(
+            f"this method needs a continuous decision, and the feasible set is {type(self).__name__}"
+        )
+
+    def check_decision(self, x: PyTree, name: str) -> PyTree:
+        """`x` as arrays. Raises if it is known to lie outside the set."""
+        x = as_arrays(x, name)
+        layout = Layout.of(x)
+        region, flat = self.region(layout), layout.ravel(x)
+        if is_traced((region, flat)):
+            return x
+        inside = np.isfinite(flat) & (flat >= region.low) & (flat <= region.high)
+        if not inside.all():
+            k = int(np.argmin(inside))
+            raise ValueError(
+                f"{name} is outside the feasible set: {layout.names[k]} = {flat[k]:g} is not a finite number in "
+                f"[{region.low[k]:g}, {region.high[k]:g}]. Choose a point inside, or widen the bounds."
+            )
+        if not region.is_box:
+            _check_rows(region, flat, name)
+        return x
+
+
+@jax.jit
+def _row_distances(region: Region, x: Array) -> tuple[Array, Array]:
+    values = region.rows(x)
+    return values, region.distances(x, region.typical_size(x))[: len(values)]
+
+
+def _check_rows(region: Region, x: Array, name: str) -> None:
+    values, distances = _row_distances(region, x)
+    if is_traced(values):
+        return
+    outside = ~(np.asarray(distances) <= _START_TOLERANCE) & ~(np.asarray(values) <= 0)
+    if outside.any():
+        raise ValueError(
+            f"{name} is outside the feasible set: it misses a constraint by {np.asarray(values)[outside].max():g}. "
+            "Choose a point that meets every constraint."
+        )
+
+
+def _bounds(low: PyTree, high: PyTree) -> dict[str, PyTree]:
+    """Converts bounds, and refuses those that cross as early as their shapes allow."""
+    low = -np.inf if low is None else as_arrays(low, "low")
+    high = np.inf if high is None else as_arrays(high, "high")
+    if not is_traced((low, high)):
+        larger = max(Layout.of(low), Layout.of(high), key=lambda layout: layout.size)
+        try:
+            flat = larger.spread(low, "low"), larger.spread(high, "high")
+        except ValueError:
+            return {"low": low, "high": high}  # checked once the decision's shape is known
+        _check_order(larger, *flat)
+    return {"low": low, "high": high}
+
+
+def _check_order(layout: Layout, low: Array, high: Array) -> None:
+    if not is_traced((low, high)) and not np.all(low <= high):
+        k = int(np.argmin(low <= high))
+        raise ValueError(
+            f"low must not exceed high, but for {layout.names[k]} the bounds cross: low = {low[k]:g}, "
+            f"high = {high[k]:g}. Swap them, or use None for no bound."
+        )
+
+
+def _box_region(low: PyTree, high: PyTree, layout: Layout) -> Region:
+    low, high = layout.spread(low, "low (to match x0)"), layout.spread(high, "high (to match x0)")
+    _check_order(layout, low, high)
+    bounded = is_traced((low, high)) or bool(np.isfinite(low).any() or np.isfinite(high).any())
+    return Region(
+        low, high, np.zeros((0, layout.size), float_type()), np.zeros(0, float_type()), (), layout, bounded
+    )
+
+
+@record
+class Box(FeasibleSet):
+    """`low <= x <= high`. Each bound is one number, None for no bound, or shaped like x.
+
+    >>> problem = sj.Problem(lambda x, key: x["price"] * x["stock"], {"price": 2.0, "stock": 5.0},
+    ...                      feasible=sj.Box(0, {"price": 10, "stock": np.inf}))
+    """
+
+    low: PyTree = None
+    high: PyTree = None
+
+    def __post_init__(self) -> None:
+        assign(self, **_bounds(self.low, self.high))
+
+    def region(self, layout: Layout) -> Region:
+        return _box_region(self.low, self.high, layout)
+
+
+def _linear_system(matrix: Any, limits: Any, kind: str) -> dict[str, Array]:
+    names = f"A_{kind}", f"b_{kind}"
+    if (matrix is None) != (limits is None):
+        raise ValueError(f"{names[0]} and {names[1]} go together: give both or neither")
+    if matrix is None:
+        return {}
+    xp: Any = jnp if is_traced((matrix, limits)) else np
+    matrix = xp.atleast_2d(xp.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix, float))
+    limits = xp.atleast_1d(xp.asarray(limits, float))
+    if matrix.ndim != 2 or limits.shape != matrix.shape[:1]:
+        raise ValueError(
+            f"{names[0]} of shape {matrix.shape} needs {names[1]} of shape {matrix.shape[:1]}, got {limits.shape}"
+        )
+    if xp is np and (not np.isfinite(matrix).all() or np.isnan(limits).any()):
+        raise ValueError(f"{names[0]} and {names[1]} must hold finite numbers")
+    return dict(zip(names, (matrix, limits), strict=True))
+
+
+@record
+class Polytope(FeasibleSet):
+    """`A_ub @ x <= b_ub`, `A_eq @ x == b_eq` and `low <= x <= high`, on the flattened x.
+
+    >>> weights = sj.Polytope(A_eq=[[1, 1, 1]], b_eq=[1], low=0)
+    """
+
+    A_ub: Array = None
+    b_ub: Array = None
+    A_eq: Array = None
+    b_eq: Array = None
+    low: PyTree = None
+    high: PyTree = None
+
+    def __post_init__(self) -> None:
+        assign(
+            self, **_linear_system(self.A_ub, self.b_ub, "ub"), **_linear_system(self.A_eq, self.b_eq, "eq")
+        )
+        assign(self, **_bounds(self.low, self.high))
+
+    def region(self, layout: Layout) -> Region:
+        box = _box_region(self.low, self.high, layout)
+        matrices, limits = [box.matrix], [box.limits]
+        for name, matrix, limit, signs in (
+            ("A_ub", self.A_ub, self.b_ub, (1,)),
+            ("A_eq", self.A_eq, self.b_eq, (1, -1)),
+        ):
+            if matrix is None:
+                continue
+            if matrix.shape[1] != layout.size:
+                raise ValueError(f"{name} has {matrix.shape[1]} columns, but x0 has {layout.size} numbers")
+            matrices += [sign * matrix for sign in signs]
+            limits += [sign * limit for sign in signs]
+        join = jnp.concatenate if is_traced((matrices, limits)) else np.concatenate
+        return replace(
+            box, matrix=join(matrices).astype(float_type()), limits=join(limits).astype(float_type())
+        )
+
+
+@record
+class Constraints(FeasibleSet):
+    """`equal_zero(x, *args) == 0`, `at_most_zero(x, *args) <= 0` and `low <= x <= high`.
+
+    The functions are smooth, take x as the model does, and return a number or an array. Their gradients must
+    not vanish on the boundary. For a constraint that is an expectation, see `sj.Problem`'s `subject_to`.
+
+    >>> disc = sj.Constraints(at_most_zero=lambda x, radius: x @ x - radius**2, args=(2.0,))
+    """
+
+    equal_zero: Callable[..., Any] | None = static(None)
+    at_most_zero: Callable[..., Any] | None = static(None)
+    low: PyTree = None
+    high: PyTree = None
+    args: Any = ()
+
+    def __post_init__(self) -> None:
+        for name in ("equal_zero", "at_most_zero"):
+            if not (getattr(self, name) is None or callable(getattr(self, name))):
+                raise TypeError(f"{name} must be one function of x; return an array for several constraints")
+        assign(self, args=as_args(self.args), **_bounds(self.low, self.high))
+
+    def region(self, layout: Layout) -> Region:
+        box = _box_region(self.low, self.high, layout)
+        return replace(box, parameters=self.args, equal_zero=self.equal_zero, at_most_zero=self.at_most_zero)

@@ -1,0 +1,111 @@
+"""What is to be optimised."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from simjax.program.feasible import Box, FeasibleSet
+from simjax.program.region import Region
+from simjax.records import Array, PyTree, assign, record, replace, static
+from simjax.simulation.layout import Layout
+from simjax.simulation.model import Model, as_args, as_model
+
+
+def _hashable(model: Any) -> Any:
+    """The user's own object where it can name a compiled program."""
+    wrapped = as_model(model)
+    return wrapped if type(model).__hash__ is None or hasattr(model, "__dataclass_fields__") else model
+
+
+@record
+class Problem:
+    """Minimise, or maximise, the expectation of `model(x, key, *args)` over `feasible`, starting from `x0`.
+
+    A pytree, so `x0`, `args` and the set's numbers can be traced, swept and differentiated.
+
+    Args:
+        feasible: `sj.Box`, `sj.Polytope`, `sj.Constraints`, `sj.Lattice` or `sj.Choices`. It must contain x0.
+        subject_to: models with the same arguments whose expectations must be at most zero. They run on the
+            same random numbers as the cost, and x0 need not meet them.
+        convex: your promise that each replication's cost is convex in x (concave if maximising) on a convex
+            set, which makes a gap bound global.
+        names: labels for the flattened decision when it is printed.
+
+    >>> @sj.model
+    ... def profit(stock, rng, price):
+    ...     demand, rng = rng.draw(sj.dist.Exponential(mean=10.0))
+    ...     return price * jnp.minimum(stock, demand) - stock, rng
+    >>> problem = sj.Problem(profit, 5, feasible=sj.Box(0, 100), maximize=True, args=(3.0,))
+    >>> float(problem.replace(x0=8).x0)
+    8.0
+    """
+
+    model: Any = static()
+    x0: PyTree
+    feasible: Any = None
+    maximize: bool = static(False)
+    args: Any = ()
+    subject_to: Any = static(())
+    convex: bool = static(False)
+    names: Any = static(None)
+
+    _model_hint = ". Pass its parts: problem.model and args=problem.args"
+
+    def __post_init__(self) -> None:
+        if not (self.feasible is None or isinstance(self.feasible, FeasibleSet)):
+            raise TypeError(f"feasible must be a set such as sj.Box(low, high), got {self.feasible!r}")
+        constraints = self.subject_to if isinstance(self.subject_to, Sequence) else (self.subject_to,)
+        assign(
+            self,
+            model=_hashable(self.model),
+            x0=self.feasible_set.check_decision(self.x0, "x0"),
+            maximize=bool(self.maximize),
+            args=as_args(self.args),
+            subject_to=tuple(_hashable(constraint) for constraint in constraints),
+            names=None if self.names is None else tuple(str(name) for name in self.names),
+        )
+        if self.names is not None and len(self.names) != self.layout.size:
+            raise ValueError(f"names has {len(self.names)} entries, but x0 has {self.layout.size} numbers")
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A copy with some fields changed."""
+        unknown = set(changes) - set(vars(self))
+        if unknown:
+            raise TypeError(f"Problem has no field {unknown.pop()!r}; its fields are {', '.join(vars(self))}")
+        copy = replace(self, **changes)
+        copy.__post_init__()
+        return copy
+
+    @property
+    def feasible_set(self) -> FeasibleSet:
+        return Box() if self.feasible is None else self.feasible
+
+    @property
+    def models(self) -> tuple[Model, ...]:
+        """The objective, then the constraints."""
+        return tuple(as_model(model) for model in (self.model, *self.subject_to))
+
+    @property
+    def sign(self) -> int:
+        """What turns the objective into a cost to minimise."""
+        return -1 if self.maximize else 1
+
+    @property
+    def layout(self) -> Layout:
+        return Layout.of(self.x0)
+
+    @property
+    def region(self) -> Region:
+        return self.feasible_set.region(self.layout)
+
+    def flat_decision(self, x: PyTree) -> Array:
+        """A user's decision for this problem, checked and flattened."""
+        flat = self.layout.flatten_like(x, "x")
+        self.feasible_set.check_decision(self.layout.unravel(flat), "x")
+        return flat
+
+
+def as_problem(problem: Any) -> Problem:
+    if not isinstance(problem, Problem):
+        hint = ": call it" if getattr(problem, "__module__", "").startswith("simjax.problems") else ""
+        raise TypeError(f"problem must be an sj.Problem(model, x0, ...), got {problem!r}{hint}")
+    return problem

@@ -1,0 +1,100 @@
+"""A continuous feasible set on the flat decision, in the one form that solvers use."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from simjax.program.quadratic import product, solve_quadratic
+from simjax.records import Array, PyTree, record, static
+from simjax.simulation.layout import Layout
+
+_MOST_RESTORATIONS = 25
+
+
+def as_vector(tree: PyTree) -> Array:
+    return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, float)) for leaf in jax.tree.leaves(tree)])
+
+
+@record
+class Region:
+    """`low <= x <= high` and `rows(x) <= 0`. An equality is two opposite rows."""
+
+    low: Array
+    high: Array
+    matrix: Array
+    limits: Array
+    parameters: tuple
+    layout: Layout = static()
+    bounded: bool = static(True)  # False where every bound is known to be infinite
+    equal_zero: Callable[..., Any] | None = static(None)
+    at_most_zero: Callable[..., Any] | None = static(None)
+
+    @property
+    def is_curved(self) -> bool:
+        return self.equal_zero is not None or self.at_most_zero is not None
+
+    @property
+    def is_box(self) -> bool:
+        return not self.is_curved and len(self.limits) == 0
+
+    def rows(self, x: Array) -> Array:
+        parts = [product(self.matrix, x) - self.limits]
+        for function, signs in ((self.at_most_zero, (1,)), (self.equal_zero, (1, -1))):
+            if function is not None:
+                values = as_vector(function(self.layout.unravel(x), *self.parameters))
+                parts += [sign * values for sign in signs]
+        return jnp.concatenate(parts)
+
+    def all_rows(self, x: Array) -> Array:
+        """`rows`, then the lower and the upper bounds."""
+        return jnp.concatenate([self.rows(x), *([self.low - x, x - self.high] if self.bounded else [])])
+
+    def linearise(self, x: Array) -> tuple[Array, Array]:
+        """`all_rows` and their gradients."""
+        normals = [jax.jacobian(self.rows)(x) if self.is_curved else self.matrix]
+        if self.bounded:
+            normals += [-jnp.eye(len(x)), jnp.eye(len(x))]
+        return self.all_rows(x), jnp.concatenate(normals)
+
+    def distances(self, x: Array, scale: Array) -> Array:
+        """How far outside each of `all_rows` x lies, as a share of its own size: negative inside."""
+        values, normals = self.linearise(x)
+        size = product(jnp.abs(normals), jnp.maximum(jnp.abs(x), scale))
+        return jnp.where(values == 0, 0, values / size)
+
+    def contains(self, x: Array, scale: Array, roundings: float = 100) -> Array:
+        return jnp.all(self.distances(x, scale) <= roundings * jnp.finfo(x.dtype).eps)
+
+    def clip(self, x: Array) -> Array:
+        return jnp.clip(x, self.low, self.high) if self.bounded else x
+
+    def project(self, x: Array, metric: Array, scale: Array) -> tuple[Array, Array]:
+        """The nearest point in the norm with inverse diagonal `metric`, and whether one was found.
+
+        On a curved boundary the point is feasible, and nearest to first order in the distance.
+        """
+        if self.is_box:
+            return self.clip(x), jnp.array(True)
+
+        def outside(state: tuple) -> Array:
+            return ~self.contains(state[1], scale, 8) & (
+                state[0] < (_MOST_RESTORATIONS if self.is_curved else 3)
+            )
+
+        def restore(state: tuple) -> tuple:
+            step = solve_quadratic(metric, jnp.zeros_like(x), *self.linearise(state[1])).step
+            return state[0] + 1, self.clip(state[1] + step)
+
+        nearest = self.clip(lax.while_loop(outside, restore, (0, x))[1])
+        return nearest, self.contains(nearest, scale)
+
+    def typical_size(self, x: Array) -> Array:
+        """A length for each coordinate in its own units: |x|, tempered by the width of its bounds."""
+        width = self.high - self.low
+        size = jnp.where(jnp.isfinite(width) & (x == 0), width / 4, jnp.abs(x))
+        size = jnp.where(width > 0, jnp.minimum(size, width), size)
+        largest = jnp.max(size)
+        return jnp.where(size > 0, size, jnp.where(largest > 0, largest, 1))

@@ -1,0 +1,147 @@
+"""What a solve returns."""
+
+from typing import Any
+
+import numpy as np
+
+from simjax.display import Rows, Summary, number, shorten
+from simjax.records import Array, PyTree, is_traced, record, static
+from simjax.simulation.estimate import Estimate
+from simjax.simulation.layout import Layout
+from simjax.status import Status
+
+
+@record
+class History:
+    """A search's path, oldest first: decisions `x`, the noisy `value` seen there, and `replications` so far.
+
+    Under `jit` or `vmap` its length is fixed, and the last entry is repeated after the search ends.
+    """
+
+    x: PyTree
+    value: Array
+    replications: Array
+
+
+@record
+class Gap(Summary):
+    """With confidence `level`, the decision's expected cost is within `bound` of the best.
+
+    `estimate` is the mean gap of the sample problems, which overstates the true gap on average. `lower` and
+    `upper` each bound the optimal value with confidence `level`. If `local`, "the best" is the best that a
+    descent from the decision reaches. `unconverged` sample problems make the bound infinite.
+
+    >>> problem = sj.problems.newsvendor(case=1)
+    >>> gap = sj.optimality_gap(problem, [5.0, 5.0], jax.random.key(0), n=500, batches=10)
+    >>> bool(gap.bound > 5), gap.local
+    (True, False)
+    """
+
+    bound: Array
+    estimate: Estimate
+    lower: Array
+    upper: Array
+    unconverged: Array = 0
+    replications: Array = 0
+    level: float = static(0.95)
+    local: bool = static(True)
+
+    def _line(self) -> str:
+        if not np.isfinite(self.bound):
+            return f"not bounded: {int(self.unconverged)} sample problems did not converge"
+        scope = "the nearby local optimum" if self.local else "the optimum"
+        return f"at most {float(self.bound):.3g} from {scope}, with {100 * self.level:g}% confidence"
+
+    def _is_batched(self) -> bool:
+        return np.ndim(self.bound) > 0
+
+    def _rows(self) -> Rows:
+        return [
+            ("gap", self._line()),
+            ("optimal value", f"between {number(self.lower)} and {number(self.upper)}"),
+            ("sample gaps", str(self.estimate)),
+        ]
+
+
+@record
+class Search:
+    """What a solver hands to `solve`, which adds the fresh evaluation."""
+
+    x: PyTree
+    status: Array
+    replications: Array
+    history: History
+    gap: Gap | None = None
+    value: Estimate | None = None  # only where it is exact, or already from a fresh sample
+    effective_n: Array = None  # independent replications behind x, where the central limit theorem applies
+    details: Any = None  # a solver's own pytree of further results
+    notes: tuple[str, ...] = static(())
+
+
+@record
+class Solution(Summary):
+    """The decision `x` that a solve found, and its `value` on a fresh sample.
+
+    Attributes:
+        status: an `sj.Status`, or an integer array when traced. `converged` says whether it is OK, and
+            `message` what to do if not.
+        replications: simulations that the search used. `value.n` and `gap.replications` are counted apart.
+        history: the path of the search: `x`, `value` and `replications`.
+        gap: an `sj.Gap` where the solver certifies its answer, else None.
+        constraints: a fresh estimate of each of the problem's `subject_to`.
+        notes: what the solver chose, and why.
+        details: further results of some solvers, described with each.
+
+    >>> solution = sj.solve(sj.problems.newsvendor(case=1), jax.random.key(0), sj.SAA())
+    >>> solution.converged, round(float(solution.value.mean), 1)
+    (True, 21.5)
+    """
+
+    x: PyTree
+    value: Estimate
+    status: Any
+    replications: Array
+    history: History
+    gap: Gap | None = None
+    constraints: tuple[Estimate, ...] = ()
+    effective_n: Array = None
+    details: Any = None
+    notes: tuple[str, ...] = static(())
+    maximize: bool = static(False)
+    names: Any = static(None)
+
+    @property
+    def converged(self) -> Array:
+        converged = self.status == int(Status.OK)
+        return converged if is_traced(converged) or np.ndim(converged) else bool(converged)
+
+    @property
+    def message(self) -> str:
+        return Status(int(self.status)).message
+
+    @property
+    def labelled(self) -> dict[str, float]:
+        """Each number of the decision under its name."""
+        layout = Layout.of(self.x)
+        return dict(zip(self.names or layout.names, layout.ravel(self.x).tolist(), strict=True))
+
+    def _is_batched(self) -> bool:
+        return np.ndim(self.status) > 0
+
+    def _title(self) -> str:
+        return f"Solution: {'converged' if self.converged else 'not converged'}"
+
+    def _rows(self) -> Rows:
+        rows = shorten([(name, number(value)) for name, value in self.labelled.items()])
+        rows.append(("value", str(self.value)))
+        rows += [(f"constraint {k}", f"{c}: {_verdict(c)}") for k, c in enumerate(self.constraints)]
+        if self.gap is not None:
+            rows.append(("gap", self.gap._line()))
+        rows.append(("replications", f"{int(self.replications):,}"))
+        rows += [("" if k else "method", note) for k, note in enumerate(self.notes)]
+        return rows if self.converged else [*rows, ("status", self.message)]
+
+
+def _verdict(constraint: Estimate) -> str:
+    low, high = constraint.interval()
+    return "met" if high <= 0 else "binding" if low <= 0 else "above zero"
