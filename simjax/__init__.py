@@ -1,1 +1,69 @@
+"""Simulation optimisation on JAX: write a model once, get its gradients, optimise it and bound the gap."""
+
 from simjax.errors import SimulationError, SimulationWarning
+from simjax.gradients.autodiff import IPA, Mixed, Score
+from simjax.gradients.differences import FiniteDifference
+from simjax.gradients.expectation import expectation
+from simjax.gradients.gradient import Gradient, gradient
+from simjax.gradients.smoothing import smooth_threshold
+from simjax.gradients.spsa import SPSA
+from simjax.program.feasible import Box, Constraints, Polytope
+from simjax.program.problem import Problem
+from simjax.program.solution import Gap, Solution
+from simjax.random import dist
+from simjax.random.designs import Antithetic, LatinHypercube, Sobol
+from simjax.random.stream import Stream
+from simjax.recourse.linprog import linprog
+from simjax.simulation.chain import Chain
+from simjax.simulation.controls import ControlVariate
+from simjax.simulation.estimate import Estimate, estimate
+from simjax.simulation.long_scan import scan
+from simjax.simulation.model import Model, model
+from simjax.solvers.averaging import polyak_averaging
+from simjax.solvers.sa import SA
+from simjax.solvers.saa import SAA
+from simjax.solving import solve
+from simjax.status import Status
+
+# isort: split
+from simjax import problems  # written with the names above, so it comes last
+
+__version__ = "0.1.0"
+__all__ = [
+    "IPA",
+    "SA",
+    "SAA",
+    "SPSA",
+    "Antithetic",
+    "Box",
+    "Chain",
+    "Constraints",
+    "ControlVariate",
+    "Estimate",
+    "FiniteDifference",
+    "Gap",
+    "Gradient",
+    "LatinHypercube",
+    "Mixed",
+    "Model",
+    "Polytope",
+    "Problem",
+    "Score",
+    "SimulationError",
+    "SimulationWarning",
+    "Sobol",
+    "Solution",
+    "Status",
+    "Stream",
+    "dist",
+    "estimate",
+    "expectation",
+    "gradient",
+    "linprog",
+    "model",
+    "polyak_averaging",
+    "problems",
+    "scan",
+    "smooth_threshold",
+    "solve",
+]
