@@ -13,7 +13,10 @@ from simjax.program.solution import Gap, Solution
 from simjax.random import dist
 from simjax.random.designs import Antithetic, LatinHypercube, Sobol
 from simjax.random.stream import Stream
+from simjax.recourse.exact import Exact
+from simjax.recourse.information import value_of_information
 from simjax.recourse.linprog import linprog
+from simjax.recourse.two_stage import read_smps, two_stage
 from simjax.simulation.chain import Chain
 from simjax.simulation.controls import ControlVariate
 from simjax.simulation.estimate import Estimate, estimate
@@ -40,6 +43,7 @@ __all__ = [
     "Constraints",
     "ControlVariate",
     "Estimate",
+    "Exact",
     "FiniteDifference",
     "Gap",
     "Gradient",
@@ -63,7 +67,10 @@ __all__ = [
     "model",
     "polyak_averaging",
     "problems",
+    "read_smps",
     "scan",
     "smooth_threshold",
     "solve",
+    "two_stage",
+    "value_of_information",
 ]

@@ -17,6 +17,8 @@ from simjax.recourse.failures import Unbounded, explain_infeasible, unbounded_se
 from simjax.recourse.master import Master, Proposal
 from simjax.recourse.program import TwoStageProgram
 from simjax.recourse.second_stage import SecondStage
+from simjax.solvers.solver import report_progress
+from simjax.status import Status
 
 _MOST_GROUPS = 1000
 _MOST_STEPS = 5000
@@ -35,9 +37,16 @@ class Optimum(NamedTuple):
     x: np.ndarray
     value: float
     bound: float  # no decision has a lower value
-    converged: bool
+    status: Status
     solves: int  # second stages solved
-    path: tuple[tuple[int, np.ndarray, float], ...] = ()  # (solves, x, value) at each improvement
+    path: tuple[tuple[int, np.ndarray, float], ...]  # (solves, x, value) at each improvement
+    method: str = "the trust-region L-shaped method"
+
+
+class _Incumbent(NamedTuple):
+    x: np.ndarray
+    value: float
+    size: float  # of the terms in the value, which sets the scale of its rounding error
 
 
 class _Cuts(NamedTuple):
@@ -58,7 +67,8 @@ class _Bundle:
         batches = max(1, min(_BATCHES, count // _SMALLEST_BATCH), cells // _BATCH_CELLS)
         self.batches = np.array_split(np.arange(self.groups), min(batches, self.groups))
         self.master = Master(self.program, self.groups, self._typical_slope())
-        self.solves = 0
+        self.solves, self.bound = 0, -np.inf
+        self.path: list[tuple[int, np.ndarray, float]] = []
         self.obstacles: set[int] = set()  # scenarios that gave feasibility cuts
 
     def _typical_slope(self) -> float:
@@ -85,6 +95,7 @@ class _Bundle:
         scenarios, weights = self.scenarios[batch], self.weights[batch]
         values, duals = self.stage.solve(x, scenarios, self.bases[batch])
         self.solves += len(values)
+        report_progress(self.solves)
         if np.isneginf(values).any():
             raise unbounded_second_stage(self.program, scenarios[values.argmin()])
         if np.isposinf(values).any():
@@ -133,41 +144,54 @@ class _Bundle:
         )
 
     def descend(self, x: np.ndarray, radius: float, tolerance: float, budget: float) -> Optimum:
-        limit = _RUNAWAY * _data_size(self.program, self.scenarios, x)
         x, value, size = self.first_feasible(x, radius)
-        path, bound, last_seen = [(self.solves, x, value)], -np.inf, x + np.nan
-        poor_steps = abandoned = 0
+        self.best = _Incumbent(x, value, size)
+        self.path.append((self.solves, x, value))
+        try:
+            status = self._improve(radius, tolerance, budget)
+        except KeyboardInterrupt:
+            status = Status.INTERRUPTED
+        x, value, size = self.best
+        bound = min(max(self.bound, self._lower_bound(x)), value)
+        if value - bound <= max(tolerance, 1e-6) * max(size, 1e-3 * self.master.typical_slope):
+            status = Status.OK
+        return Optimum(x, value, bound, status, self.solves, tuple(self.path))
+
+    def _improve(self, radius: float, tolerance: float, budget: float) -> Status:
+        """Move `best` downhill. Returns what to blame should the final gap turn out too wide."""
+        limit = _RUNAWAY * _data_size(self.program, self.scenarios, self.best.x)
+        last_seen, poor_steps, abandoned = self.best.x + np.nan, 0, 0
         for _ in range(_MOST_STEPS):
-            trial = self.master.propose(x, radius)
-            if trial is None or self.solves + len(self.scenarios) > budget:
+            x, value, size = self.best
+            if (trial := self.master.propose(x, radius)) is None:
                 break
             promised = value - trial.value
             is_repeat = np.array_equal(trial.x, last_seen)  # what is promised there is rounding error
             if promised <= tolerance * size or is_repeat:
-                bound = max(bound, self._lower_bound(x))
-                if value - bound <= max(tolerance * size, 2 * promised) or radius > limit:
+                self.bound = max(self.bound, self._lower_bound(x))
+                if value - self.bound <= max(tolerance * size, is_repeat * 2 * promised) or radius > limit:
                     break
                 radius *= 4
                 continue
+            if self.solves + len(self.scenarios) > budget:
+                return Status.BUDGET
             allowed = promised if abandoned < _ABANDONED_IN_A_ROW else np.inf
             found, found_size, complete = self.evaluate(trial, allowed)
             abandoned = 0 if complete else abandoned + 1
             last_seen = trial.x if complete or np.isinf(found) else last_seen
             achieved, step = (value - found) / promised, np.abs(trial.x - x).max()
             if complete and achieved > 1e-4:
-                radius *= 2 if achieved > 0.5 and step > 0.99 * radius else 1
-                x, value, size, poor_steps = trial.x, found, found_size, 0
-                path.append((self.solves, x, value))
-                self.master.drop_idle_cuts()  # only now, or null steps could go round in a circle
                 if step > limit:
-                    raise Unbounded.first_stage(self.program, x)
+                    raise Unbounded.first_stage(self.program, trial.x)
+                radius *= 2 if achieved > 0.5 and step > 0.99 * radius else 1
+                self.best, poor_steps = _Incumbent(trial.x, found, found_size), 0
+                self.path.append((self.solves, trial.x, found))
+                self.master.drop_idle_cuts()  # only now, or null steps could go round in a circle
             elif -np.inf < achieved < 0:
                 poor_steps += 1
                 if achieved < -3 or (achieved < -1 and poor_steps >= 3):
                     radius, poor_steps = max(step / min(-achieved, 4), radius / 100), 0
-        bound = min(max(bound, self._lower_bound(x)), value)
-        converged = value - bound <= max(tolerance, 1e-6) * max(size, 1e-3 * self.master.typical_slope)
-        return Optimum(x, value, bound, bool(converged), self.solves, tuple(path))
+        return Status.STEP_LIMIT
 
     def _lower_bound(self, x: np.ndarray) -> float:
         """The model lies below the cost everywhere, so its minimum without a trust region bounds it."""
@@ -224,6 +248,8 @@ def minimize(
         except Unbounded:
             pass  # the scenarios left out may be the ones that bound it
         else:
+            if rough.status == Status.INTERRUPTED:
+                return rough._replace(bound=-np.inf)
             radius = max(np.abs(rough.x - start).max() / 8, radius / 100)
             start, bases[chosen], bundle.solves = rough.x, starts, rough.solves
     return bundle.descend(start, radius, tolerance, budget)

@@ -13,6 +13,10 @@ from simjax.recourse.program import TwoStageProgram
 from simjax.recourse.second_stage import SecondStage
 
 
+class Infeasible(SimulationError):
+    """No decision suits the first stage and every scenario."""
+
+
 class Unbounded(SimulationError):
     """The objective improves without limit."""
 
@@ -49,10 +53,10 @@ def explain_infeasible(program: TwoStageProgram, scenarios: np.ndarray) -> Simul
         range(len(scenarios)), True, key=lambda count: feasible_decision(program, scenarios[:count]) is None
     )
     if needed == 0:
-        return SimulationError("the first stage is infeasible: no decision meets its constraints and bounds")
+        return Infeasible("the first stage is infeasible: no decision meets its constraints and bounds")
     culprit = scenarios[needed - 1]
     alone = feasible_decision(program, culprit[None]) is None
-    return SimulationError(
+    return Infeasible(
         f"the second stage is infeasible in {program.describe(culprit)}, for every first-stage decision"
         + ("" if alone else " that the other scenarios allow")
     )
@@ -66,3 +70,20 @@ def explain_unbounded(program: TwoStageProgram, scenarios: np.ndarray) -> Simula
     if np.isneginf(values).any():
         return unbounded_second_stage(program, scenarios[values.argmin()])
     return Unbounded.first_stage(program)
+
+
+def explain_failure_at(program: TwoStageProgram, x: np.ndarray, scenario: np.ndarray) -> SimulationError:
+    """The error for a scenario whose cost at x was not finite."""
+    if not (np.isfinite(x).all() and np.isfinite(scenario).all()):
+        return SimulationError(f"the decision or {program.describe(scenario)} holds a NaN or an infinity")
+    (value,) = SecondStage(program).solve(x, scenario[None]).values
+    if value == -np.inf:
+        return unbounded_second_stage(program, scenario)
+    if value < np.inf:
+        return SimulationError(
+            f"the second stage is too badly scaled to solve in {program.describe(scenario)}"
+        )
+    return Infeasible(
+        f"the second stage is infeasible at this decision in {program.describe(scenario)}. A decision found "
+        "from a sample can miss a rare scenario: use sj.Exact() or a larger sample, or add a penalised slack"
+    )

@@ -67,7 +67,8 @@ def _times(matrix: Array, vector: Array) -> Array:
 
 
 @jax.custom_jvp
-def _minimize(cost: Array, matrix: Array, low: Array, high: Array) -> _Optimum:
+def solve_bounded(cost: Array, matrix: Array, low: Array, high: Array) -> _Optimum:
+    """Minimise `cost @ x` subject to `low <= (x, matrix @ x) <= high`."""
     n = cost.size
     x, duals, inverse, side, status = simplex.find_vertex(cost, matrix, low, high)
     crossed = jnp.any((low > high) | (low == jnp.inf) | (high == -jnp.inf))
@@ -80,10 +81,10 @@ def _minimize(cost: Array, matrix: Array, low: Array, high: Array) -> _Optimum:
     return _Optimum(value, x, duals, inverse, side.astype(x.dtype), status.astype(x.dtype))
 
 
-@_minimize.defjvp
+@solve_bounded.defjvp
 def _hold_basis_fixed(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[_Optimum, _Optimum]:
     (cost, matrix, _, _), (d_cost, d_matrix, d_low, d_high) = primals, tangents
-    _, x, duals, inverse, side, status = optimum = _minimize(*primals)
+    _, x, duals, inverse, side, status = optimum = solve_bounded(*primals)
     n = cost.size
     d_bound = jnp.where(side > 0, d_high, jnp.where(side < 0, d_low, 0))
     d_rhs = d_bound[n:] - _times(d_matrix, x) - _times(matrix, d_bound[:n])
@@ -103,7 +104,7 @@ def _linprog(*arrays: Array, maximize: bool) -> LinprogResult:
     c, A_ub, b_ub, A_eq, b_eq, low, high = (array.astype(dtype) for array in arrays)
     sign = -1 if maximize else 1
     spare = jnp.zeros(int(b_ub.size + b_eq.size == 0), dtype)  # the tableau needs a row: add 0 = 0
-    optimum = _minimize(
+    optimum = solve_bounded(
         sign * c,
         jnp.concatenate([A_ub, A_eq, jnp.zeros((spare.size, c.size), dtype)]),
         jnp.concatenate([jnp.broadcast_to(low, c.shape), jnp.full_like(b_ub, -jnp.inf), b_eq, spare]),

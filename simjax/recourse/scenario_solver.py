@@ -11,6 +11,7 @@ from simjax.recourse.failures import explain_infeasible, explain_unbounded, feas
 from simjax.recourse.program import INTEGER, TwoStageProgram
 from simjax.recourse.second_stage import SecondStage
 from simjax.recourse.uncertainty import distinct
+from simjax.status import Status
 
 TINY = 4000  # rows and columns of an extensive form that HiGHS solves faster than it can be decomposed
 
@@ -23,7 +24,8 @@ def solve_extensive(program: TwoStageProgram, scenarios: np.ndarray, weights: np
     x, value = highs.solution(solver)[: len(program.first.cost)], solver.getObjectiveValue()
     x = np.where(program.first.integrality & INTEGER, np.round(x), x) + 0.0  # no negative zeros
     bound = min(solver.getInfo().mip_dual_bound, value) if program.has_integers else value
-    return Optimum(x, value, bound, True, len(scenarios), ((len(scenarios), x, value),))
+    path = ((len(scenarios), x, value),)
+    return Optimum(x, value, bound, Status.OK, len(scenarios), path, "the extensive form in HiGHS")
 
 
 def starting_point(program: TwoStageProgram, scenario: np.ndarray) -> np.ndarray:
@@ -40,20 +42,30 @@ def starting_point(program: TwoStageProgram, scenario: np.ndarray) -> np.ndarray
     return np.where(program.first.integrality & INTEGER, np.round(x), x) + 0.0
 
 
+def costs_at(program: TwoStageProgram, x: np.ndarray, scenarios: np.ndarray) -> np.ndarray:
+    """`sign` times each scenario's total cost: +inf where x leaves it infeasible."""
+    stage, batches = SecondStage(program), 1 + len(scenarios) * (1 + len(program.second.rhs)) // 2_000_000
+    later = np.concatenate([stage.solve(x, batch).values for batch in np.array_split(scenarios, batches)])
+    return program.sign * program.first.cost @ x + program.constant_cost.at(scenarios)[:, 0] + later
+
+
+def weighted(sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A sample's distinct scenarios and their shares of it."""
+    scenarios, which = distinct(sample)
+    return scenarios, np.bincount(which) / len(sample)
+
+
 def solve_scenarios(
     program: TwoStageProgram,
     scenarios: np.ndarray,
-    weights: np.ndarray | None = None,
+    weights: np.ndarray,
     start: np.ndarray | None = None,
     *,
     tolerance: float = 1e-7,
     budget: float = np.inf,
     start_is_near: bool = False,
 ) -> Optimum:
-    """Minimise `sign` times the weighted cost, constant included. Without weights the list is a sample."""
-    if weights is None:
-        scenarios, which = distinct(scenarios)
-        weights = np.bincount(which) / len(which)
+    """Minimise `sign` times the weighted cost, constant included."""
     mean = weights @ scenarios
     if program.has_integers or len(scenarios) * sum(program.second.matrix.shape) <= TINY:
         found = solve_extensive(program, scenarios, weights)

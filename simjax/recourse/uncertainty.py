@@ -9,6 +9,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,31 @@ class Table:
         return self.values.shape[1]
 
 
+@dataclass(frozen=True, eq=False)
+class Continuous:
+    """Entries equal to `offset + spread * z`, for one standard "NORMAL" or "UNIFORM" variable z."""
+
+    law: str
+    offset: np.ndarray
+    spread: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return len(self.offset)
+
+
+@dataclass(frozen=True, eq=False)
+class Drawn:
+    """The `size` entries that `rng.draw(dist, shape)` gives, flattened."""
+
+    dist: Any
+    shape: tuple[int, ...]
+    size: int
+
+
+Factor = Table | Continuous | Drawn
+
+
 def normalised(probabilities: Sequence[float] | np.ndarray, subject: str) -> np.ndarray:
     """Probabilities rescaled to sum to 1: silently after rounding, with a warning after a small miss."""
     probabilities = np.asarray(probabilities, float)
@@ -49,6 +75,8 @@ def normalised(probabilities: Sequence[float] | np.ndarray, subject: str) -> np.
 def table(values: np.ndarray, probabilities: np.ndarray, names: Sequence[str] = ()) -> Table:
     """A table without its impossible outcomes, which must not constrain the decision."""
     possible = np.flatnonzero(probabilities > 0)
+    if values.shape[1] == 1:  # in order, a draw is monotone in its uniform, which sampling designs exploit
+        possible = possible[np.argsort(values[possible, 0], kind="stable")]
     return Table(values[possible], probabilities[possible], tuple(names[k] for k in possible if names))
 
 
@@ -76,16 +104,3 @@ def distinct(scenarios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rows = np.ascontiguousarray(scenarios).view(f"V{scenarios.itemsize * scenarios.shape[1]}").ravel()
     _, first, which = np.unique(rows, return_index=True, return_inverse=True)
     return scenarios[np.sort(first)], np.argsort(np.argsort(first))[which]
-
-
-@dataclass(frozen=True, eq=False)
-class Continuous:
-    """Entries equal to `offset + spread * z`, for one standard "NORMAL" or "UNIFORM" variable z."""
-
-    law: str
-    offset: np.ndarray
-    spread: np.ndarray
-
-    @property
-    def size(self) -> int:
-        return len(self.offset)

@@ -103,6 +103,8 @@ def raise_on_failure(
     cause = value.status.message
     if value.status == Status.NONFINITE and first != NO_FAILURE and model.has_density:
         rng = open_stream(seed, int(first), int(value.n), plan.sampling)
+        if (error := model.explain_failure(x, rng)) is not None:
+            raise SimulationError(f"{failure_count(value)}: {error}")
         invalid = next(audit(model, x, args, [rng], spans=False)).invalid
         if invalid:
             raise InvalidParameter(f"{failure_count(value)}: {invalid[0]}. Check x and args, or bound x.")

@@ -56,6 +56,10 @@ class Model:
     def __repr__(self) -> str:
         return f"<model {type(self).__name__}>"
 
+    def explain_failure(self, x: PyTree, rng: Stream) -> Exception | None:
+        """Why this replication's cost was not finite, if the model can tell."""
+        return None
+
     def __call__(self, x: PyTree, key: Array, *args: Any) -> Array:
         if isinstance(key, Stream):
             raise TypeError("a model takes a key; to pass on a stream, call the undecorated `.function`")
