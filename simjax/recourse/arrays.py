@@ -140,7 +140,7 @@ class RandomData:
         for key, law in random.items():
             is_joint = isinstance(key, tuple) and all(isinstance(place, tuple) for place in key)
             for place in key if is_joint else [key]:
-                name, *index = place if isinstance(place, tuple) else [None]
+                name, *index = place if isinstance(place, tuple) else ("",)
                 shape = self.shapes.get(name, ())
                 is_inside = all(i in range(size) for i, size in zip(index, shape, strict=False))
                 if not shape or len(index) != len(shape) or not is_inside:

@@ -123,6 +123,6 @@ class Certified(Solver):
             local=False,
         )
         # The batches are a fresh sample too, and a large one would be too many integer programs.
-        value = value if program.second.integrality.any() else None
+        fresh = value if program.second.integrality.any() else None
         notes = (*found.notes, f"gap from {_BATCHES} Latin hypercube samples of {each:,}")
-        return records.replace(found, gap=gap, value=value, notes=notes)
+        return records.replace(found, gap=gap, value=fresh, notes=notes)

@@ -8,7 +8,7 @@ from simjax.recourse import bundle, highs
 from simjax.recourse.bundle import Optimum
 from simjax.recourse.extensive import extensive_form
 from simjax.recourse.failures import explain_infeasible, explain_unbounded, feasible_decision
-from simjax.recourse.program import INTEGER, TwoStageProgram
+from simjax.recourse.program import INTEGER, SEMICONTINUOUS, TwoStageProgram
 from simjax.recourse.second_stage import SecondStage
 from simjax.recourse.uncertainty import distinct
 from simjax.status import Status
@@ -16,13 +16,20 @@ from simjax.status import Status
 TINY = 4000  # rows and columns of an extensive form that HiGHS solves faster than it can be decomposed
 
 
+def _decision(program: TwoStageProgram, columns: np.ndarray) -> np.ndarray:
+    """The x in a solution from HiGHS, which meets bounds and integrality only to a tolerance."""
+    first, n = program.first, len(program.first.cost)
+    x = np.where(first.integrality & INTEGER, np.round(columns[:n]), columns[:n])
+    is_off = (first.integrality & SEMICONTINUOUS > 0) & (np.abs(x) < 1e-6)
+    return np.where(is_off, 0, np.clip(x, first.low[:n], first.high[:n])) + 0.0  # no negative zeros
+
+
 def solve_extensive(program: TwoStageProgram, scenarios: np.ndarray, weights: np.ndarray) -> Optimum:
     solver = highs.load(*extensive_form(program, scenarios, weights))
     status = highs.run(solver)
     if status != highs.OPTIMAL:
         raise (explain_infeasible if status == highs.INFEASIBLE else explain_unbounded)(program, scenarios)
-    x, value = highs.solution(solver)[: len(program.first.cost)], solver.getObjectiveValue()
-    x = np.where(program.first.integrality & INTEGER, np.round(x), x) + 0.0  # no negative zeros
+    x, value = _decision(program, highs.solution(solver)), solver.getObjectiveValue()
     bound = min(solver.getInfo().mip_dual_bound, value) if program.has_integers else value
     path = ((len(scenarios), x, value),)
     return Optimum(x, value, bound, Status.OK, len(scenarios), path, "the extensive form in HiGHS")
@@ -36,10 +43,7 @@ def starting_point(program: TwoStageProgram, scenario: np.ndarray) -> np.ndarray
     found = highs.solution(solver) if highs.run(solver) == highs.OPTIMAL else None
     if found is None and (found := feasible_decision(program, scenario[None][:0])) is None:
         raise explain_infeasible(program, scenario[None][:0])
-    x = found[: len(program.first.cost)]
-    low, high = (bound[: len(x)] for bound in program.first.bounds())
-    x = np.where(x == 0, x, np.clip(x, low, high))  # zero may lie outside a semi-continuous range
-    return np.where(program.first.integrality & INTEGER, np.round(x), x) + 0.0
+    return _decision(program, found)
 
 
 def costs_at(program: TwoStageProgram, x: np.ndarray, scenarios: np.ndarray) -> np.ndarray:

@@ -63,7 +63,7 @@ class SecondStage:
             nonlocal left, points
             margins, value, duals = basis.region(*bounds, typical)
             fits = (margins @ points).min(axis=0, initial=0) >= 0
-            if hits := np.count_nonzero(fits):
+            if hits := int(np.count_nonzero(fits)):
                 inside, where = points.compress(fits, axis=1), left[fits]
                 solved.values[where] = (
                     value @ inside if value.ndim == 1 else (inside * (value @ inside)).sum(0)

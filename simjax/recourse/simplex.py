@@ -17,6 +17,7 @@ from jax import Array
 OPTIMAL, INFEASIBLE, UNBOUNDED, STALLED, INVALID = range(5)
 _RUNNING = -1
 _LABEL, _LOW, _HIGH, _COST = range(4)
+_PIVOTS_BEFORE_BLAND = 8  # for each row and column
 _UNROLLED = 6  # axes this short are reduced term by term, which fuses with the surrounding arithmetic
 
 
@@ -83,7 +84,7 @@ def _step(state: _Tableau) -> _Tableau:
     matrix, basic, nonbasic, point, status, iteration = state
     noise = tolerance(matrix.dtype)
     # Dantzig's rule is quick but can cycle at a degenerate vertex; Bland's cannot.
-    bland = iteration > 8 * sum(matrix.shape[:2])
+    bland = iteration > _PIVOTS_BEFORE_BLAND * sum(matrix.shape[:2])
 
     level = total(matrix * point, axis=1)
     margin = noise * total(jnp.abs(matrix * point), axis=1)

@@ -77,7 +77,9 @@ def table(values: np.ndarray, probabilities: np.ndarray, names: Sequence[str] = 
     possible = np.flatnonzero(probabilities > 0)
     if values.shape[1] == 1:  # in order, a draw is monotone in its uniform, which sampling designs exploit
         possible = possible[np.argsort(values[possible, 0], kind="stable")]
-    return Table(values[possible], probabilities[possible], tuple(names[k] for k in possible if names))
+    return Table(
+        values[possible], probabilities[possible], tuple(names[k] for k in possible.tolist() if names)
+    )
 
 
 def count_scenarios(tables: Sequence[Table]) -> int:

@@ -12,7 +12,7 @@ from simjax.recourse import highs
 from simjax.recourse.program import Affine, TwoStageProgram
 
 _SCENARIOS_PER_THREAD = 4  # fewer do not repay starting a thread
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "presolve": "off",
     "simplex_dual_edge_weight_strategy": 1,  # Devex: exact edge weights cost more than a warm solve
 }
@@ -65,7 +65,7 @@ class WarmHighs:
         program = self._program
         n, is_linear = len(program.second.cost), not program.second.integrality.any()
         moves = (np.diff(low.slope.indptr) > 0) | (np.diff(high.slope.indptr) > 0)
-        updates = []
+        updates: list[tuple] = []
         for change, offset, stop in (solver.changeColsBounds, 0, n), (solver.changeRowsBounds, n, len(moves)):
             still = offset + np.flatnonzero(~moves[offset:stop]).astype(np.int32)
             change(len(still), still - offset, low.base[still], high.base[still])

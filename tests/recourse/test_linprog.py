@@ -1,10 +1,12 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from jax.test_util import check_grads
 
+from simjax.recourse import simplex
 from simjax.recourse.linprog import linprog
 
 
@@ -77,20 +79,30 @@ def test_agrees_with_highs_in_any_units(programs, x64, tolerance, unit):
 
 
 def test_every_output_is_differentiable_in_every_input():
-    def outputs(*data):
-        return solve(*data)[:4]
+    c, low, high = [-3.0, -2.0, 1.5, -4.0], [0.1, 0.2, 0.3, 0.1], [9.0, 9.0, 9.0, 2.0]
+    A_ub, A_eq = [1.0, 1.2, 0.3, 0.5, 0.2, 0.1, 0.4, 0.1], [1.0, -0.7, 0.2, 0.1]
+    data = np.hstack([c, A_ub, [6.0, 9.0], A_eq, [1.0], low, high])
 
-    data = (
-        [-3.0, -2.0, 1.5, -4.0],
-        [[1.0, 1.2, 0.3, 0.5], [0.2, 0.1, 0.4, 0.1]],
-        [6.0, 9.0],
-        [[1.0, -0.7, 0.2, 0.1]],
-        [1.0],
-        [0.1, 0.2, 0.3, 0.1],
-        [9.0, 9.0, 9.0, 2.0],
+    def parts(data):
+        c, A_ub, b_ub, A_eq, *rest = (
+            data[a:b] for a, b in itertools.pairwise([0, 4, 12, 14, 18, 19, 23, 27])
+        )
+        return c, A_ub.reshape(2, 4), b_ub, A_eq.reshape(1, 4), *rest
+
+    def ours(data):
+        return jnp.hstack(solve(*parts(data))[:4])
+
+    def highs(data):
+        *rows, low, high = parts(data)
+        found = scipy.optimize.linprog(*rows, np.c_[low, high])
+        return np.hstack([found.fun, found.x, found.ineqlin.marginals, found.eqlin.marginals])
+
+    differences = np.transpose(
+        [(highs(data + step) - highs(data - step)) / 2e-4 for step in 1e-4 * np.eye(27)]
     )
     with jax.enable_x64(True):
-        check_grads(jax.jit(outputs), tuple(map(jnp.array, data)), order=1, modes=("fwd", "rev"), eps=1e-6)
+        both = jax.jit(lambda data: (jax.jacfwd(ours)(data), jax.jacrev(ours)(data)))(data)
+    np.testing.assert_allclose(both, [differences, differences], atol=1e-6)
 
 
 def test_second_derivative_and_nested_vmap():
@@ -102,9 +114,14 @@ def test_second_derivative_and_nested_vmap():
     np.testing.assert_allclose(curvature(usage, capacity), 2 * capacity[:, None] / usage**3, rtol=1e-6)
 
 
-def test_beales_cycling_example():
+def test_blands_rule_alone_solves_degenerate_programs(monkeypatch):
+    monkeypatch.setattr(simplex, "_PIVOTS_BEFORE_BLAND", -1)
+    rng = np.random.default_rng(2)
     rows = [[0.25, -60, -0.04, 9], [0.5, -90, -0.02, 3], [0, 0, 1, 0]]
-    assert linprog([-0.75, 150, -0.02, 6], rows, [0, 0, 1]).value == pytest.approx(-0.05)
+    beale = [-0.75, 150, -0.02, 6], rows, [0, 0, 1], np.zeros((1, 4)), [0], np.zeros(4), np.full(4, np.inf)
+    drawn = [beale, *(random_program(rng, 4, 3, 1) for _ in range(100))]
+    found = solve_batch(*map(np.array, zip(*drawn, strict=True)))
+    np.testing.assert_allclose(found.value, [highs_value(*p) for p in drawn], rtol=1e-4, atol=1e-4)
 
 
 def test_bounds_alone_and_failures():

@@ -185,7 +185,7 @@ class _Assembly:
         limits = [core.bounds(column) for column in columns]
         limits += [row_limits(core.senses[row], core.ranges.get(row)) for row in rows]
         low, high = np.array(limits).T.copy()
-        for index in np.flatnonzero(np.isinf(rhs)):
+        for index in np.flatnonzero(np.isinf(rhs)).tolist():
             if stage == 0 or Entry("rhs", index) not in self.entries:
                 low[len(columns) + index], high[len(columns) + index] = -math.inf, math.inf
             rhs[index] = 0
