@@ -70,6 +70,14 @@ def expectation(
         model, estimator, Layout.of(0.0), plan
     )  # reports a wrong estimator now, not at the first gradient
 
+    def precise(function: Callable[..., Any]) -> Callable[..., Any]:
+        def in_64_bit_mode(*arguments: Any) -> Any:
+            with jax.enable_x64(True):
+                return function(*arguments)
+
+        return in_64_bit_mode if model.float64 else function
+
+    @precise
     def mean(x: PyTree, key: Array, *args: Any) -> Array:
         leaves, structure = jax.tree.flatten((as_arrays(x), as_args(args)))
 
@@ -92,9 +100,9 @@ def expectation(
             raise_on_failure(slope.value, view, moving, fixed, seed, slope.first_failure, plan)
             warn_if_blind(sampler, flat, fixed, slope)
             direction = jnp.concatenate([jnp.ravel(t) for t in view.split(tangents[1:])[0]])
-            return slope.value.mean, jnp.dot(slope.gradient, direction, precision="highest")
+            return slope.value.mean, jnp.sum(slope.gradient * direction)
 
-        sample_mean.defjvp(differentiate, symbolic_zeros=True)
+        sample_mean.defjvp(precise(differentiate), symbolic_zeros=True)
         return sample_mean(subkey(key, 0), *leaves)
 
     return mean

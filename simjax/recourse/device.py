@@ -104,7 +104,8 @@ def on_device(program: TwoStageProgram) -> Recourse:
             whole = jnp.asarray(stated)
             return whole.at[tuple(place[: whole.ndim])].set(scenario[source]) if len(source) else whole
 
-        rhs = realised("rhs", stage.rhs) - realised("link", program.link.toarray()) @ x
+        # Not `@`, whose batching rule drops to float32 under a caller's `vmap` outside 64-bit mode.
+        rhs = realised("rhs", stage.rhs) - (realised("link", program.link.toarray()) * x).sum(axis=1)
         limits = jnp.stack([realised("low", stage.low), realised("high", stage.high)])
         limits = jnp.where(jnp.abs(limits) < 1e20, limits, limits * jnp.inf)
         low, high = limits + jnp.concatenate([jnp.zeros_like(fixed_cost), rhs])

@@ -6,6 +6,7 @@ and starts as `A`. Every array carries the batch on its last axis and pivots are
 is the layout in which a compiler can use vector instructions when m and n are tiny.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -171,8 +172,10 @@ def _fold_into_batch(size: int, mapped: list[bool], *arrays: Array) -> tuple[Ver
     def unfold(array: Array) -> Array:
         return jnp.moveaxis(array.reshape(*array.shape[:-1], arrays[0].shape[-1], size), -1, 0)
 
-    vertex = _solve_batch(*map(fold, arrays, mapped))
-    return jax.tree.map(unfold, vertex), jax.tree.map(lambda _: True, vertex)
+    # This rule may run after the caller has left the 64-bit mode in which it traced the program.
+    with jax.enable_x64(True) if arrays[0].dtype == jnp.float64 else contextlib.nullcontext():
+        vertex = jax.tree.map(unfold, _solve_batch(*map(fold, arrays, mapped)))
+    return vertex, jax.tree.map(lambda _: True, vertex)
 
 
 def _equilibrate(matrix: Array) -> tuple[Array, Array]:

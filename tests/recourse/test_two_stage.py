@@ -72,7 +72,8 @@ def test_gradient_on_the_device_with_a_random_yield():
 def test_sa_and_a_plain_jax_gradient(uniform):
     solution = sj.solve(uniform, KEY, sj.SA(steps=100, batch=32), report_n=64)
     assert expected_cost(solution.x[0]) < expected_cost(75) + 0.2
-    assert jax.jit(jax.grad(uniform.model))(jnp.array([-1.0]), KEY).tolist() == [-3.0]
+    for cost in uniform.model, sj.expectation(uniform.model, n=8):
+        assert jax.jit(jax.grad(cost))(jnp.array([-1.0]), KEY).tolist() == [-3.0]
 
 
 def test_default_solve_certifies(uniform):
