@@ -7,6 +7,7 @@ from simjax.gradients.expectation import expectation
 from simjax.gradients.gradient import Gradient, gradient
 from simjax.gradients.smoothing import smooth_threshold
 from simjax.gradients.spsa import SPSA
+from simjax.program.discrete import Choices, Lattice
 from simjax.program.feasible import Box, Constraints, Polytope
 from simjax.program.problem import Problem
 from simjax.program.solution import Gap, Solution
@@ -23,6 +24,9 @@ from simjax.simulation.estimate import Estimate, estimate
 from simjax.simulation.long_scan import scan
 from simjax.simulation.model import Model, model
 from simjax.solvers.averaging import polyak_averaging
+from simjax.solvers.discrete.local_search import LocalSearch
+from simjax.solvers.discrete.saa import DiscreteSAA
+from simjax.solvers.discrete.selection import Selection
 from simjax.solvers.sa import SA
 from simjax.solvers.saa import SAA
 from simjax.solving import solve
@@ -40,19 +44,24 @@ __all__ = [
     "Antithetic",
     "Box",
     "Chain",
+    "Choices",
     "Constraints",
     "ControlVariate",
+    "DiscreteSAA",
     "Estimate",
     "Exact",
     "FiniteDifference",
     "Gap",
     "Gradient",
     "LatinHypercube",
+    "Lattice",
+    "LocalSearch",
     "Mixed",
     "Model",
     "Polytope",
     "Problem",
     "Score",
+    "Selection",
     "SimulationError",
     "SimulationWarning",
     "Sobol",

@@ -24,6 +24,7 @@ from simjax.simulation.estimate import (
 )
 from simjax.simulation.model import Model
 from simjax.simulation.precision import in_model_precision
+from simjax.solvers.discrete.dispatch import discrete_solver
 from simjax.solvers.saa import SAA
 from simjax.solvers.solver import Solver, listening
 from simjax.status import Status
@@ -110,7 +111,10 @@ def solve(
     if solver is not None and not isinstance(solver, Solver):
         hint = f": write {solver.__name__}()" if isinstance(solver, type) else ""
         raise TypeError(f"solver must be a solver such as sj.SA() or sj.SAA(), got {solver!r}{hint}")
-    solver = problem.models[0].own_solver(solver) or SAA()
+    solver = problem.models[0].own_solver(solver)
+    if problem.feasible_set.discrete:
+        solver = discrete_solver(problem, solver, budget)
+    solver = solver or SAA()
     with _progress_bar(progress, budget):
         search = solver.search(problem, subkey(key, 1), budget)
     solution = _report(problem, search, subkey(key, 2), report_n, getattr(solver, "mesh", None))

@@ -35,6 +35,18 @@ def live_bytes(jaxpr: Any) -> int:
     return kept + largest
 
 
+def operations(jaxpr: Any) -> int:
+    """A rough count of the numbers computed. A `while_loop`'s turns and a call to the host are guesses."""
+    total = 0
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        inner = sum(operations(inner) for inner in _inner_jaxprs(equation.params.values()))
+        own = sum(math.prod(getattr(variable.aval, "shape", ())) for variable in equation.outvars)
+        turns = equation.params["length"] if name == "scan" else 256 if name == "while" else 1
+        total += 10**7 if "callback" in name else turns * inner or own
+    return total
+
+
 def most_lanes(replication_bytes: int, backend: str | None = None) -> int:
     """The largest power of two that fits the back end's limits."""
     lanes, budget = _LIMITS.get(backend or jax.default_backend(), _ACCELERATOR_LIMITS)

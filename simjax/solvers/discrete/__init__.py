@@ -1,0 +1,1 @@
+"""Solvers for `Choices` and `Lattice`. All of them compare decisions on common random numbers."""

@@ -1,0 +1,175 @@
+"""Many decisions against one reference, on common random numbers, with the replications counted."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from simjax.program.discrete import stack_size, take
+from simjax.program.problem import Problem
+from simjax.random.stream import Mode, Stream, in_mode, open_stream
+from simjax.records import Array, PyTree, float_type, is_traced, record
+from simjax.simulation.engine import Plan, replicate
+from simjax.simulation.estimate import Estimate, check_sampling, student_quantile, terms
+from simjax.simulation.footprint import live_bytes, most_lanes, operations
+from simjax.simulation.model import Model
+from simjax.simulation.moments import Moments
+from simjax.solvers.solver import report_progress
+
+# Decisions run in blocks of one of two widths, so that a list of any length needs at most two compilations.
+_NARROW, _WIDE = 4, 32
+_CPU_LANES = 256
+_AFFORDABLE_OPERATIONS, _LEAST_EFFORT, _MOST_EFFORT = 2**37, 2**15, 2**23
+
+
+@record
+class Comparison:
+    """For each decision, its mean `value` and its `excess` over the reference's, both as costs to minimise."""
+
+    value: Array
+    value_stderr: Array
+    excess: Array
+    stderr: Array  # of the excess
+    dof: Array
+    nonfinite: Array  # replications that failed in the decision's block
+    unfinished: Array
+
+    @property
+    def failed(self) -> Array:
+        return ~(jnp if is_traced(self) else np).isfinite(self.value + self.excess + self.stderr)
+
+    def margin(self, risk: float) -> Array:
+        """The error of each excess passes this, in a given direction, with probability `risk`."""
+        return student_quantile(1 - risk, self.dof) * self.stderr
+
+    def failure(self, index: Array, n: int) -> Estimate:
+        """The value of a decision that failed."""
+        unfinished = self.unfinished[index]
+        nonfinite = jnp.maximum(self.nonfinite[index], unfinished == 0)
+        return Estimate(np.nan, np.nan, n, n - 1, nonfinite, unfinished)
+
+
+@dataclass(frozen=True)
+class _Block:
+    """The terms of the first decision, then how each other's differ from them."""
+
+    model: Model
+
+    def one(self, rng: Stream, args: tuple, x: PyTree) -> tuple[Array, Array]:
+        outcome = self.model.run(x, in_mode(rng, Mode("pathwise")), args, np.zeros((), float_type()))
+        return jnp.where(outcome.unfinished, jnp.nan, terms(outcome)), jnp.asarray(outcome.unfinished)
+
+    def __call__(self, rng: Stream, operands: PyTree) -> tuple[Array, Array]:
+        decisions, args = operands
+        own, unfinished = jax.vmap(functools.partial(self.one, rng, args))(decisions)
+        return jnp.concatenate([own[0], (own[1:] - own[0]).reshape(-1)]), unfinished.any()
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Demands:
+    lanes: int
+    operations: int
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _demands(model: Model, x: PyTree, args: tuple) -> _Demands:
+    jaxpr = jax.make_jaxpr(_Block(model).one)(open_stream(jnp.zeros(2, np.uint32)), args, x)
+    lanes = most_lanes(live_bytes(jaxpr))
+    return _Demands(min(lanes, _CPU_LANES) if jax.default_backend() == "cpu" else lanes, operations(jaxpr))
+
+
+def default_effort(problem: Problem) -> int:
+    """Replications worth spending on one hard comparison: more for a model that does less arithmetic.
+
+    It is read from the program, not from a clock, so that a key always gives the same answer.
+    """
+    work = sum(_demands(model, problem.x0, problem.args).operations for model in problem.models)
+    return int(np.clip(_AFFORDABLE_OPERATIONS >> int(work).bit_length(), _LEAST_EFFORT, _MOST_EFFORT))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _summarise(ratio: bool, sign: int, sample: Moments) -> Comparison:
+    width = 1 + ratio
+    means = sample.mean.reshape(-1, width)
+    base, shift = means[0], means[1:]
+    if ratio:  # the delta method, for the slopes in the reference's terms and in the shifts
+        length = base[1] + shift[:, 1]
+        excess = (shift[:, 0] - base[0] / base[1] * shift[:, 1]) / length
+        value = base[0] / base[1] + excess
+        slope = jnp.stack([1 / length, -value / length], axis=1)
+        base_slope = slope - jnp.stack([1.0, -base[0] / base[1]]) / base[1]
+    else:
+        excess, value = shift[:, 0], base[0] + shift[:, 0]
+        slope, base_slope = jnp.ones_like(shift), jnp.zeros_like(shift)
+    columns = np.arange(sample.mean.size).reshape(-1, width)
+    columns = np.hstack([np.broadcast_to(columns[0], shift.shape), columns[1:]])
+    covariance = sample.covariance[columns[:, :, None], columns[:, None, :]]
+
+    def stderr(base_slope: Array) -> Array:
+        weights = jnp.hstack([base_slope, slope])
+        return jnp.sqrt(jnp.maximum((weights[:, :, None] * covariance * weights[:, None, :]).sum((1, 2)), 0))
+
+    # A difference that only rounding made must not pass for evidence.
+    rounding = jnp.finfo(value.dtype).eps * jnp.abs(value)
+    excess = jnp.where(jnp.abs(excess) < rounding, 0, excess)
+    counts = (
+        jnp.full(len(value), tally) for tally in (sample.count - 1, sample.nonfinite, sample.unfinished)
+    )
+    return Comparison(sign * value, stderr(slope), sign * excess, stderr(base_slope), *counts)
+
+
+class Judge:
+    """Runs the comparisons of one search, and keeps count of the replications `spent` of its `budget`."""
+
+    def __init__(self, problem: Problem, plan: Plan, budget: int | None) -> None:
+        for model in problem.models:
+            check_sampling(model, plan)
+        self.problem, self.plan, self.budget, self.spent = problem, plan, budget, 0
+        self.interrupted = False
+
+    @property
+    def left(self) -> float:
+        return np.inf if self.budget is None else self.budget - self.spent
+
+    def compare(
+        self, decisions: PyTree, reference: int, seed: Array, n: int, *, of: int = 0, partial: bool = False
+    ) -> Comparison:
+        """The stacked `decisions` against one of them, by the objective or by the constraint `of`, from 1.
+
+        With `partial`, Ctrl-C sets `interrupted` and leaves out the decisions that were not reached.
+        """
+        model, args, count = self.problem.models[of], self.problem.args, stack_size(decisions)
+        lanes = _demands(model, self.problem.x0, args).lanes
+        width = min(_NARROW if count < 3 * _NARROW else _WIDE, max(lanes, 2))
+        plan = Plan(self.plan.sampling, max(lanes // width, 1), self.plan.mesh)
+        others = np.delete(np.arange(count), reference)
+        # The last block always has a spare lane, which gives the reference its own entry.
+        blocks = np.append(others, np.full(width - 1 - len(others) % (width - 1), reference))
+        blocks = np.insert(blocks.reshape(-1, width - 1), 0, reference, axis=1)
+        place = np.insert(np.arange(count - 1), reference, count - 1)
+
+        def run(block: Array) -> Comparison:
+            sample = replicate(_Block(model), (take(decisions, block), args), seed, n, plan, full=True)
+            return _summarise(model.is_ratio, 1 if of else self.problem.sign, sample)
+
+        start, self.spent = self.spent, self.spent + count * n
+        parts: list[Any] = []
+        try:
+            for block in blocks:
+                if is_traced(seed) or is_traced(part := run(block)):
+                    return jax.tree.map(lambda leaf: leaf.reshape(-1)[place], lax.map(run, blocks))
+                parts.append(jax.device_get(part))
+                report_progress(start + min(len(parts) * (width - 1) + 1, count) * n, self.budget)
+        except KeyboardInterrupt:
+            reached = len(parts) * (width - 1)
+            self.spent = start + min(reached, count) * n
+            if not (partial and parts):
+                raise
+            self.interrupted, place = True, np.where(place < reached, place, -1)
+        # Place -1 is an entry of infinite costs.
+        return jax.tree.map(lambda *leaves: np.append(leaves, np.inf)[place], *parts)

@@ -1,0 +1,207 @@
+"""Neighbourhood search on a lattice, moving only on statistical evidence."""
+
+import itertools
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from simjax import checks
+from simjax.program.discrete import Lattice
+from simjax.program.problem import Problem
+from simjax.program.solution import History, Search
+from simjax.random.threefry import subkey
+from simjax.records import Array
+from simjax.simulation.engine import Plan
+from simjax.simulation.estimate import Estimate, student_quantile
+from simjax.solvers.discrete.comparison import Comparison, Judge, default_effort
+from simjax.solvers.discrete.neighbourhood import Neighbourhood, default_width
+from simjax.solvers.discrete.selection import failed_search, require_eager
+from simjax.solvers.discrete.shortlist import refuse_constraints
+from simjax.solvers.solver import Solver
+from simjax.status import Status
+
+_SMALLEST_SAMPLE = 16
+_LOOKS = 10  # the doublings of one neighbourhood's sample that share the risk of dropping a better neighbour
+_SURE_SAMPLE = 4096
+
+
+class _Evidence:
+    """Each neighbour's gain over the current point, pooled over independent samples."""
+
+    def __init__(self, count: int) -> None:
+        self.n, self.dof, self.total, self.scatter = np.zeros((4, count))
+        self.failed = np.zeros(count, bool)
+
+    def add(self, which: Array, sample: Comparison, n: int) -> None:
+        failed = sample.failed[1:]
+        self.failed[which] |= failed
+        self.n[which] += n
+        self.dof[which] += sample.dof[1:]
+        self.total[which] -= n * np.where(failed, 0, sample.excess[1:])
+        self.scatter[which] += (n * np.where(failed, 0, sample.stderr[1:])) ** 2
+
+    @property
+    def gains(self) -> Array:
+        return np.where(self.failed, -np.inf, self.total / self.n)
+
+    def highest_gains(self, risk: float) -> Array:
+        return self.gains + student_quantile(1 - risk, self.dof) * np.sqrt(self.scatter) / self.n
+
+
+class _Walk:
+    """One run of `LocalSearch`."""
+
+    def __init__(self, solver: "LocalSearch", problem: Problem, key: Array, budget: int | None) -> None:
+        self.judge = Judge(problem, Plan.of(solver.sampling, None, solver.mesh), budget)
+        self.seeds = (subkey(key, tag) for tag in itertools.count())
+        self.risk, self.epsilon = 1 - solver.level, solver.epsilon or 0.0
+        self.effort = solver.patience or (budget // 3 if budget else default_effort(problem))
+        self.patience = np.inf if solver.epsilon and not solver.patience else self.effort
+        width = solver.width or default_width(problem.layout.size)
+        if budget is not None and not solver.width:  # a small budget is better spent on several partial looks
+            width = min(width, max(budget // (8 * _SMALLEST_SAMPLE), 2 * problem.layout.size))
+        start = problem.layout.ravel(problem.x0).astype(np.int64)
+        self.around = Neighbourhood(problem.feasible.grid(problem.layout), start, width, next(self.seeds))
+        count = len(self.around.probes) + 1
+        self.least_n = int(np.clip(self.effort // (256 * count), _SMALLEST_SAMPLE, 256))
+        self.least_n = self.n = max(min(self.least_n, self.effort // (4 * count)), 2)
+        self.path: list[tuple[Array, float, int]] = []
+        self.failure: Estimate | None = None
+        self.gain_bound, self.skipped = np.inf, 0
+
+    def _size(self, wanted: float, points: int, room: float) -> int:
+        """A sample size that fits the room and the budget; 0 if none does."""
+        plan = self.judge.plan
+        most = min(min(room, self.judge.left) / (points + 1), checks.LARGEST_COUNT // 2)
+        n = min(plan.size(int(wanted)), int(most) // plan.sampling.stride * plan.sampling.stride)
+        return n if n >= plan.size(2) else 0
+
+    def _compare(self, points: Array, n: int) -> Comparison:
+        decisions = self.around.grid.decisions(np.vstack([self.around.x, points]))
+        sample = self.judge.compare(decisions, 0, next(self.seeds), n)
+        if sample.failed[0]:
+            self.failure = sample.failure(0, n)
+        if not self.path:
+            self.path.append((self.around.x, sample.value[0], self.judge.spent))
+        return sample
+
+    def _try(self, trials: Array, wanted: float) -> bool:
+        """Moves to the best trial that a fresh sample shows to be better."""
+        n = self._size(wanted, len(trials), np.inf)
+        if not (n and len(trials)):
+            return False
+        sample = self._compare(trials, n)
+        with np.errstate(invalid="ignore"):
+            better = ~sample.failed & (sample.excess + sample.margin(self.risk / len(trials)) < 0)
+        if better.any():
+            best = int(np.argmin(np.where(better, sample.excess, np.inf)))
+            self.path.append((trials[best - 1], sample.value[best], self.judge.spent))
+            self.around.move_to(trials[best - 1])
+        return bool(better.any())
+
+    def step(self) -> Status | None:
+        """Doubles the sample of one neighbourhood until it yields a move, or else says why the search ends."""
+        points, limit = self.around.points, self.judge.spent + self.patience
+        evidence, alive = _Evidence(len(points)), np.arange(len(points))
+        # A small sample can miss a rare cost altogether, so it may suggest a move but cannot rule one out.
+        sure, total = min(self.effort // (8 * len(points) + 8), _SURE_SAMPLE), 0
+        self.gain_bound = np.inf
+        while True:
+            short = self.judge.left < limit - self.judge.spent or self.patience == np.inf
+            # Part of the budget is kept for the trials, and the first look is allowed however impatient.
+            room = min(limit - self.judge.spent if total else np.inf, 0.7 * self.judge.left)
+            n = self._size(total or self.n, len(alive), room)
+            if not n or (n < total / 4):
+                return Status.BUDGET if short or not total else Status.OK
+            evidence.add(alive, self._compare(points[alive], n), n)
+            total += n
+            if self.failure is not None:
+                return self.failure.status
+            trials = self.around.trials(evidence.gains)
+            if self._try(trials, total * max(len(alive) / (2 * len(trials) + 2), 1)):
+                self.n, self.gain_bound = max(total // 2, self.least_n), np.inf
+                return Status.UNBOUNDED if self.around.ran_away else None
+            highest = evidence.highest_gains(self.risk / _LOOKS)
+            self.gain_bound, self.skipped = highest.max(initial=0.0), int(evidence.failed.sum())
+            if self.gain_bound <= self.epsilon and total >= sure:
+                return Status.OK
+            # Even poor probes are kept where they predict the neighbours that are not simulated.
+            drops = self.around.is_complete and total >= sure
+            alive = alive[highest[alive] > (self.epsilon if drops else -np.inf)]
+
+
+@dataclass(frozen=True, eq=False)
+class LocalSearch(Solver):
+    """Walks a `sj.Lattice` from x0 to a point that no neighbour beats. The answer is local.
+
+    A neighbour differs by a step in one coordinate, or in two, as in a swap. They are simulated together on common
+    random numbers. The best of them, and longer moves built from them, are then tried on a fresh sample, and one is
+    taken only if it is better at confidence `level`. Otherwise the sample doubles. Neighbours whose cost is not
+    finite are passed over. It cannot be traced.
+
+    Args:
+        epsilon: stop once no neighbour can be better by more than this, in the cost's units.
+        patience: without `epsilon`, stop once this many replications around one point have found no move. By
+            default a third of the budget, or else 32,768 for a costly model and more for a cheap one.
+        width: the most neighbours simulated around one point. The default takes all of them for up to 11
+            variables. Beyond that it takes every single step and the most promising pairs.
+        max_moves: the most moves.
+        sampling, mesh: as in `sj.estimate`.
+
+    >>> def cost(x, key):
+    ...     return jnp.sum((x - jnp.array([40, 7, 13]) - jax.random.normal(key, (3,))) ** 2)
+    >>> problem = sj.Problem(cost, [0, 0, 0], feasible=sj.Lattice(0, 1000))
+    >>> sj.solve(problem, jax.random.key(0), sj.LocalSearch()).x.tolist()
+    [40, 7, 13]
+    """
+
+    epsilon: float | None = None
+    _: KW_ONLY
+    level: float = 0.95
+    patience: int | None = None
+    width: int | None = None
+    max_moves: int = 1000
+    sampling: Any = None
+    mesh: Any = None
+
+    def __post_init__(self) -> None:
+        checks.probability("level", self.level)
+        if self.epsilon is not None:
+            checks.positive("epsilon", self.epsilon)
+        for name in ("patience", "width", "max_moves"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, checks.count(name, getattr(self, name)))
+
+    def search(self, problem: Problem, key: Array, budget: int | None) -> Search:
+        if not isinstance(problem.feasible, Lattice):
+            raise TypeError(
+                f"sj.LocalSearch needs feasible=sj.Lattice(...), got {type(problem.feasible_set).__name__}. "
+                "For sj.Choices, use sj.Selection()."
+            )
+        refuse_constraints(problem, "sj.LocalSearch")
+        require_eager(problem, key, "sj.LocalSearch")
+        walk, status = _Walk(self, problem, key, budget), None
+        start = walk.around.x
+        try:
+            while status is None:
+                status = Status.STEP_LIMIT if len(walk.path) > self.max_moves else walk.step()
+        except KeyboardInterrupt:
+            status = Status.INTERRUPTED
+        grid, spent = walk.around.grid, walk.judge.spent
+        if status == Status.BUDGET and not spent:
+            count = len(walk.around.probes)
+            raise ValueError(f"budget={budget} is too small for one look at {count} neighbours")
+        points, costs, marks = map(np.array, zip(*(walk.path or [(start, np.nan, spent)]), strict=True))
+        if walk.failure is not None:
+            return failed_search(grid.decisions(points[-1]), walk.failure, spent)
+        notes = [f"neighbourhood search, {len(points) - 1} moves; the answer is local"]
+        if np.isfinite(walk.gain_bound):
+            notes.append(
+                f"none of {walk.around.describe()} is better by more than {walk.gain_bound:.2g}, "
+                f"with {100 * self.level:g}% confidence"
+            )
+        if walk.skipped:
+            notes.append(f"{walk.skipped} neighbours were passed over, since their cost was not finite")
+        history = History(grid.decisions(points), problem.sign * costs, marks)
+        return Search(grid.decisions(points[-1]), status, spent, history, notes=tuple(notes))
