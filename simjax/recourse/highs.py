@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ import scipy
 
 from simjax.errors import SimulationError
 
-OPTIMAL, INFEASIBLE, UNBOUNDED = "kOptimal", "kInfeasible", "kUnbounded"
+OPTIMAL, INFEASIBLE, UNBOUNDED, INTERRUPTED = "kOptimal", "kInfeasible", "kUnbounded", "kInterrupt"
 
 
 def load(
@@ -41,7 +43,7 @@ def load(
 def run(solver: Any) -> str:
     """Solve, and return OPTIMAL, INFEASIBLE or UNBOUNDED."""
     solver.run()
-    if (status := solver.getModelStatus().name) == OPTIMAL:
+    if (status := solver.getModelStatus().name) in (OPTIMAL, INTERRUPTED):
         return status
     # A warm start can fail on its own account, and presolve can mistake one kind of failure for the other.
     _, presolve = solver.getOptionValue("presolve")
@@ -57,6 +59,21 @@ def run(solver: Any) -> str:
     if status not in (OPTIMAL, INFEASIBLE, UNBOUNDED):
         raise SimulationError(f"HiGHS could not solve a program ({status[1:]}); it may be badly scaled")
     return status
+
+
+def run_until_interrupted(solver: Any) -> str:
+    """`run` for an integer program, which can take hours: Ctrl-C gives INTERRUPTED if there is an incumbent."""
+    stop = threading.Event()
+    solver.cbMipInterrupt.subscribe(lambda event: event.interrupt(stop.is_set()))
+    with ThreadPoolExecutor(1) as pool:  # signals reach only a main thread that is running Python
+        outcome = pool.submit(run, solver)
+        try:
+            return outcome.result()
+        except KeyboardInterrupt:
+            stop.set()
+            if outcome.result() == INTERRUPTED and solver.getSolution().value_valid:
+                return INTERRUPTED
+            raise
 
 
 def _is_feasible(solver: Any) -> bool:

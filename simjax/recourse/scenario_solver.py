@@ -24,15 +24,19 @@ def _decision(program: TwoStageProgram, columns: np.ndarray) -> np.ndarray:
     return np.where(is_off, 0, np.clip(x, first.low[:n], first.high[:n])) + 0.0  # no negative zeros
 
 
-def solve_extensive(program: TwoStageProgram, scenarios: np.ndarray, weights: np.ndarray) -> Optimum:
-    solver = highs.load(*extensive_form(program, scenarios, weights))
-    status = highs.run(solver)
-    if status != highs.OPTIMAL:
+def solve_extensive(
+    program: TwoStageProgram, scenarios: np.ndarray, weights: np.ndarray, tolerance: float = 1e-9
+) -> Optimum:
+    # The last digits of an integer program's bound cost most of its time.
+    solver = highs.load(*extensive_form(program, scenarios, weights), mip_rel_gap=500 * tolerance)
+    status = highs.run_until_interrupted(solver) if program.has_integers else highs.run(solver)
+    if status in (highs.INFEASIBLE, highs.UNBOUNDED):
         raise (explain_infeasible if status == highs.INFEASIBLE else explain_unbounded)(program, scenarios)
     x, value = _decision(program, highs.solution(solver)), solver.getObjectiveValue()
     bound = min(solver.getInfo().mip_dual_bound, value) if program.has_integers else value
     path = ((len(scenarios), x, value),)
-    return Optimum(x, value, bound, Status.OK, len(scenarios), path, "the extensive form in HiGHS")
+    ending = Status.OK if status == highs.OPTIMAL else Status.INTERRUPTED
+    return Optimum(x, value, bound, ending, len(scenarios), path, "the extensive form in HiGHS")
 
 
 def starting_point(program: TwoStageProgram, scenario: np.ndarray) -> np.ndarray:
@@ -72,7 +76,7 @@ def solve_scenarios(
     """Minimise `sign` times the weighted cost, constant included."""
     mean = weights @ scenarios
     if program.has_integers or len(scenarios) * sum(program.second.matrix.shape) <= TINY:
-        found = solve_extensive(program, scenarios, weights)
+        found = solve_extensive(program, scenarios, weights, tolerance)
     else:
         start = starting_point(program, mean) if start is None else start
         stage = SecondStage(program)
