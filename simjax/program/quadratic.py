@@ -69,31 +69,33 @@ def solve_quadratic(inverse: Array, slope: Array, values: Array, normals: Array)
         )
         return jnp.where(~state.active & ~off & (constant < -roundings * eps * size), -constant, 0)
 
-    def pending(state: _Tableau) -> Array:
-        return jnp.where(state.hopeless, 0, violation(state, 2))
-
-    def unsolved(state: _Tableau) -> Array:
-        return ((state.entering >= 0) | jnp.any(pending(state) > 0)) & (state.pivots < 4 * len(values) + 10)
+    def choose(state: _Tableau) -> _Tableau:
+        pending = jnp.where(state.hopeless, 0, violation(state, 2))
+        worst = jnp.where(jnp.any(pending > 0), jnp.argmax(pending), -1)
+        return state._replace(entering=jnp.where(state.entering >= 0, state.entering, worst))
 
     def advance(state: _Tableau) -> _Tableau:
-        entering = jnp.where(state.entering >= 0, state.entering, jnp.argmax(pending(state)))
+        entering = state.entering
         column = state.table[:, entering]
         blocks = jnp.where(index == entering, column > 30 * eps, state.active & (column < -30 * eps))
         leaving = jnp.argmin(jnp.where(blocks, -state.table[:, -1] / column, jnp.inf))
         stuck = ~blocks.any()
-        return _Tableau(
+        pivoted = _Tableau(
             jnp.where(stuck, state.table, _pivot(state.table, leaving)),
             state.active ^ ((index == leaving) & ~stuck),
             state.hopeless | ((index == entering) & stuck),
             jnp.where(stuck | (leaving == entering), -1, entering),
             state.pivots + 1,
         )
+        return choose(pivoted)
 
     none = jnp.zeros(len(values), bool)
     start = _Tableau(
         jnp.column_stack([gram, room + pull]), none, none, jnp.array(-1, index.dtype), jnp.array(0)
     )
-    end = lax.while_loop(unsolved, advance, start)
+    end = lax.while_loop(
+        lambda s: (s.entering >= 0) & (s.pivots < 4 * len(values) + 10), advance, choose(start)
+    )
     multipliers = jnp.where(end.active, jnp.maximum(end.table[:, -1], 0), 0) / length
     step = -scaled(slope + product(multipliers, normals))
     return QuadraticSolution(step, multipliers, ~jnp.any(violation(end, 1000) > 0))

@@ -79,16 +79,16 @@ class Region:
         if self.is_box:
             return self.clip(x), jnp.array(True)
 
-        def outside(state: tuple) -> Array:
-            return ~self.contains(state[1], scale, 8) & (
-                state[0] < (_MOST_RESTORATIONS if self.is_curved else 3)
-            )
-
         def restore(state: tuple) -> tuple:
             step = solve_quadratic(metric, jnp.zeros_like(x), *self.linearise(state[1])).step
-            return state[0] + 1, self.clip(state[1] + step)
+            nearer = self.clip(state[1] + step)
+            return state[0] + 1, nearer, self.contains(nearer, scale, 8)
 
-        nearest = self.clip(lax.while_loop(outside, restore, (0, x))[1])
+        # The test is carried, not made in the condition: `vmap` evaluates a condition twice, and if rounding
+        # makes the two disagree the loop never ends.
+        most = _MOST_RESTORATIONS if self.is_curved else 3
+        start = (0, x, self.contains(x, scale, 8))
+        nearest = self.clip(lax.while_loop(lambda state: ~state[2] & (state[0] < most), restore, start)[1])
         return nearest, self.contains(nearest, scale)
 
     def typical_size(self, x: Array) -> Array:

@@ -75,6 +75,7 @@ class Search:
     value: Estimate | None = None  # only where it is exact, or already from a fresh sample
     effective_n: Array = None  # independent replications behind x, where the central limit theorem applies
     details: Any = None  # a solver's own pytree of further results
+    estimator: Any = static(None)  # the one that the search trusted
     notes: tuple[str, ...] = static(())
 
 

@@ -63,7 +63,8 @@ class Descent:
     short: _Probe
     long: _Probe
     trials: Array
-    stalls: Array
+    stalls: Array  # line searches in a row that hardly moved x
+    stalled_merit: Array  # at the last stall
     first_gradient: Array
     steepest: bool = static(False)
 
@@ -77,18 +78,42 @@ def start(region: Region, x: Array, constraints: int, tolerance: Array, steepest
     probe = _Probe(zero, zero, zero, point)
     multipliers = jnp.zeros(constraints + len(region.all_rows(x)), x.dtype)
     return Descent(
-        trial=x, best=point, status=count + RUNNING, fresh=jnp.array(True), region=region, scale=scale,
-        tolerance=zero + tolerance, inverse=jnp.diag(scale**2), updates=count - 1, direction=rows[0],
-        multipliers=multipliers, residual=rows[0], penalties=column[1:], longest=zero, t=zero, origin=probe,
-        short=probe, long=probe, trials=count, stalls=count, first_gradient=rows[0], steepest=steepest,
-    )  # fmt: skip
+        trial=x,
+        best=point,
+        status=count + RUNNING,
+        fresh=jnp.array(True),
+        region=region,
+        scale=scale,
+        tolerance=zero + tolerance,
+        inverse=jnp.diag(scale**2),
+        updates=count - 1,
+        direction=rows[0],
+        multipliers=multipliers,
+        residual=rows[0],
+        penalties=column[1:],
+        longest=zero,
+        t=zero,
+        origin=probe,
+        short=probe,
+        long=probe,
+        trials=count,
+        stalls=count,
+        stalled_merit=zero + jnp.inf,
+        first_gradient=rows[0],
+        steepest=steepest,
+    )
 
 
 def restart(state: Descent) -> Descent:
     """Goes on from the best point on another sample, keeping the curvature learned so far."""
     zero = jnp.zeros_like(state.stalls)
     return replace(
-        state, trial=state.best.x, fresh=jnp.ones_like(state.fresh), status=zero + RUNNING, stalls=zero
+        state,
+        trial=state.best.x,
+        fresh=jnp.ones_like(state.fresh),
+        status=zero + RUNNING,
+        stalls=zero,
+        stalled_merit=jnp.full_like(state.t, jnp.inf),
     )
 
 
@@ -155,61 +180,101 @@ def _model_step(state: Descent, values: Array, normals: Array) -> tuple[Array, A
     return carry[1].step, carry[1].multipliers
 
 
-def _begin_line(state: Descent) -> Descent:
-    """A new direction from the best point, or the end if that point is stationary."""
-    point, sampled = state.best, len(state.penalties)
-    gradient, eps = point.gradients[0], jnp.finfo(point.x.dtype).eps
-    values, normals = _linearise(state, point)
-    direction, multipliers = _model_step(state, values, normals)
-    residual = gradient + product(multipliers, normals)
-    state = replace(
+def _is_steep(state: Descent, standard_errors: float) -> Array:
+    """For each coordinate, whether the gradient is far enough from stationary to matter."""
+    noise = state.best.gradient_errors[0]
+    return jnp.abs(state.residual) > standard_errors * noise + 1e-3 * state.first_gradient * (noise == 0)
+
+
+def _size(state: Descent) -> Array:
+    return jnp.maximum(jnp.abs(state.best.x), 0.01 * state.scale)
+
+
+def is_stalled(state: Descent) -> Array:
+    return state.stalls >= min(len(state.scale) + 2, 12)
+
+
+def _widen_if_stalled(state: Descent) -> Descent:
+    """A stall on a slope is either a kink or a model that has grown too timid. Longer steps tell which."""
+    steep = _is_steep(state, 0.3)
+    gained = state.stalled_merit - state.origin.merit > 1e-3 * state.best.value_errors[0] + _rounding(state)
+    widen = is_stalled(state) & steep.any() & gained
+    boost = jnp.where(steep, 0.1 * _size(state) / jnp.abs(state.residual), 0)
+    widened = replace(
         state,
-        penalties=jnp.maximum(
-            1.5 * multipliers[:sampled], (state.penalties + 1.5 * multipliers[:sampled]) / 2
-        ),
+        inverse=state.inverse + jnp.diag(boost),
+        stalls=0 * state.stalls,
+        stalled_merit=state.origin.merit,
     )
-    merit = _merit(state, point.values)
-    slope = (
-        product(gradient, direction)
-        + _merit(state, jnp.append(0, point.values[1:] + product(point.gradients[1:], direction)))
-        - (merit - point.values[0])
-    )
+    return select(widen, widened, state)
 
-    approach = product(normals, direction)
-    blocking = (approach > 0) & (values < 0) & (multipliers == 0) & jnp.isfinite(values)
-    longest = jnp.min(jnp.where(blocking, -values / approach, jnp.inf), initial=jnp.inf)
-    lands = jnp.any((multipliers > 0) & (values < -1e-3 * product(jnp.abs(normals), jnp.abs(direction))))
-    longest = jnp.where(
-        lands | state.region.is_curved | (sampled > 0) | state.steepest, 1, jnp.maximum(longest, 1)
-    )
 
-    errors = point.gradient_errors[0] + product(multipliers[:sampled], point.gradient_errors[1:])
-    allowed = state.tolerance * errors + 10 * eps * (
-        jnp.abs(gradient) + product(multipliers, jnp.abs(normals))
+def _rounding(state: Descent) -> Array:
+    return 8 * jnp.finfo(state.t.dtype).eps * (jnp.abs(state.origin.merit) + 10 * state.best.value_errors[0])
+
+
+def _verdict(state: Descent, values: Array, normals: Array) -> Array:
+    """The status at the best point, given the linearised constraints there."""
+    point, multipliers, size = state.best, state.multipliers, _size(state)
+    errors = point.gradient_errors[0] + product(
+        multipliers[: len(state.penalties)], point.gradient_errors[1:]
     )
+    cancelled = jnp.abs(point.gradients[0]) + product(multipliers, jnp.abs(normals))
+    allowed = state.tolerance * errors + 10 * jnp.finfo(size.dtype).eps * cancelled
     slack = product(multipliers, jnp.where(multipliers > 0, jnp.abs(values), 0))
-    size = jnp.maximum(jnp.abs(point.x), 0.01 * state.scale)
-    stationary = jnp.all(jnp.abs(residual) <= allowed) & (slack <= 0.01 * product(allowed, size))
-    stalled = state.stalls >= min(len(gradient) + 2, 20)
-    met = point.values[1:] <= 0.1 * point.value_errors[1:] + point.roughness[1:] + 1e-4 * product(
-        jnp.abs(point.gradients[1:]), size
+    stationary = jnp.all(jnp.abs(state.residual) <= allowed) & (slack <= 0.01 * product(allowed, size))
+    leeway = (
+        0.1 * point.value_errors[1:]
+        + point.roughness[1:]
+        + 1e-4 * product(jnp.abs(point.gradients[1:]), size)
     )
-    status = jnp.select(
-        [
-            state.status != RUNNING,
-            jnp.any(jnp.abs(point.x) > _FAR * state.scale),
-            (stationary | stalled) & met.all(),
-            stalled,
-        ],
+    met, stalled = jnp.all(point.values[1:] <= leeway), is_stalled(state)
+    return jnp.select(
+        [state.status != RUNNING, jnp.any(size > _FAR * state.scale), (stationary | stalled) & met, stalled],
         [state.status, int(Status.UNBOUNDED), int(Status.OK), int(Status.INFEASIBLE)],
         RUNNING,
     ).astype(jnp.int32)
-    zero = jnp.zeros_like(merit)
-    origin = _Probe(zero, merit, jnp.minimum(slope, 0), point)
+
+
+def _longest_step(state: Descent, values: Array, normals: Array) -> Array:
+    """How many times the model's step the line search may go."""
+    if state.region.is_curved or len(state.penalties) or state.steepest:
+        return jnp.ones_like(state.t)
+    approach = product(normals, state.direction)
+    blocking = (approach > 0) & (values < 0) & (state.multipliers == 0) & jnp.isfinite(values)
+    longest = jnp.min(jnp.where(blocking, -values / approach, jnp.inf), initial=jnp.inf)
+    lands = (state.multipliers > 0) & (values < -1e-3 * product(jnp.abs(normals), jnp.abs(state.direction)))
+    return jnp.where(lands.any(), 1, jnp.maximum(longest, 1))
+
+
+def _begin_line(state: Descent) -> Descent:
+    """A new direction from the best point, or the end if that point is stationary."""
+    state = _widen_if_stalled(state)
+    point = state.best
+    values, normals = _linearise(state, point)
+    direction, multipliers = _model_step(state, values, normals)
+    needed = 1.5 * multipliers[: len(state.penalties)]
+    state = replace(
+        state,
+        direction=direction,
+        multipliers=multipliers,
+        residual=point.gradients[0] + product(multipliers, normals),
+        penalties=jnp.maximum(needed, (state.penalties + needed) / 2),
+    )
+    rates = product(point.gradients, direction)
+    violation = jnp.maximum(point.values[1:] + rates[1:], 0) - jnp.maximum(point.values[1:], 0)
+    slope = jnp.minimum(rates[0] + product(state.penalties, violation), 0)
+    origin = _Probe(jnp.zeros_like(slope), _merit(state, point.values), slope, point)
     return replace(
-        state, status=status, direction=direction, multipliers=multipliers, residual=residual, longest=longest.astype(zero.dtype),
-        t=zero + 1, origin=origin, short=origin, long=origin._replace(t=zero + jnp.inf), trials=jnp.zeros_like(state.trials),
-    )  # fmt: skip
+        state,
+        status=_verdict(state, values, normals),
+        longest=_longest_step(state, values, normals),
+        t=jnp.ones_like(slope),
+        origin=origin,
+        short=origin,
+        long=origin._replace(t=jnp.full_like(slope, jnp.inf)),
+        trials=jnp.zeros_like(state.trials),
+    )
 
 
 def _between(short: _Probe, long: _Probe) -> Array:
@@ -244,13 +309,13 @@ def _take_fresh(state: Descent, point: Point) -> Descent:
 
 def _take_trial(state: Descent, point: Point, settle: Array) -> tuple[Descent, Array]:
     """The state after a trial of the line search, and whether that search is over."""
-    origin, eps = state.origin, jnp.finfo(point.x.dtype).eps
+    origin = state.origin
     along = _lagrangian_gradient(state, point) - _lagrangian_gradient(state, state.best)
     usable = (point.failure == 0) & state.region.contains(point.x, state.scale)
     merit = jnp.where(usable, _merit(state, point.values), jnp.inf)
     probe = _Probe(state.t, merit, origin.slope + product(along, state.direction), point)
     best = state.best
-    noise = 8 * eps * (jnp.abs(origin.merit) + 10 * best.value_errors[0]) + best.roughness[0]
+    noise = _rounding(state) + best.roughness[0]
     noise += product(state.penalties, best.roughness[1:] + 1e-3 * best.value_errors[1:])
     # Where values differ by less than their noise, slopes decide (Hager and Zhang, 2005).
     falls = merit < origin.merit + _SUFFICIENT * state.t * origin.slope - noise
@@ -267,7 +332,7 @@ def _take_trial(state: Descent, point: Point, settle: Array) -> tuple[Descent, A
     walled = closed & bracketed & ~jnp.isfinite(long.merit)
     inverse = jnp.where(walled, state.inverse / 4, _learn(state, select(accept | ~bracketed, probe, long)))
     tiny = _is_tiny(state, short.point.x - best.x)
-    steep = jnp.any(jnp.abs(state.residual) > best.gradient_errors[0] + 1e-3 * state.first_gradient)
+    steep = _is_steep(state, 1.0).any()
     misled = (
         closed & bracketed & ~walled & (long.slope < 0.5 * origin.slope) & steep & (len(state.penalties) == 0)
     )
@@ -292,7 +357,8 @@ def _take_trial(state: Descent, point: Point, settle: Array) -> tuple[Descent, A
 def tell(state: Descent, point: Point, settle: Array = False) -> Descent:
     """Takes the evaluation at `state.trial`, and sets the next trial or a final status.
 
-    A negative `point.failure` marks a trial as too far without being an error. With `settle`, any decrease is accepted.
+    A negative `point.failure` marks a trial as too far without being an error. With `settle`, any decrease is
+    accepted.
     """
     after_trial, ended = _take_trial(state, point, settle)
     following = select(state.fresh, _take_fresh(state, point), after_trial)

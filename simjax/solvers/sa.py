@@ -21,7 +21,7 @@ from simjax.records import Array, PyTree, is_traced, record, replace, select
 from simjax.simulation.layout import Layout
 from simjax.solvers import sa_estimates
 from simjax.solvers.sa_estimates import Running
-from simjax.solvers.sa_moves import Walk, move, start_walk
+from simjax.solvers.sa_moves import Walk, conclude, move, start_walk
 from simjax.solvers.solver import Solver, report_progress, samplers_of
 from simjax.status import Status
 
@@ -125,27 +125,6 @@ def _scan(
         return state, (state.walk.x, state.value, state.count)
 
     return lax.scan(until_next_record, state, length=records)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _conclude(average: bool, state: SAState) -> tuple[Array, Array, Array]:
-    walk = state.walk
-    use_average = average & (state.status == 0) & (walk.averaging.waiting < -1)
-    x = walk.region.project(
-        jnp.where(use_average, walk.averaging.average, walk.x), walk.scale**2, walk.scale
-    )[0]
-    status = jnp.select(
-        [
-            state.status != 0,
-            ~walk.felt_slope,
-            walk.is_far,
-            walk.is_infeasible,
-            state.stopped | ~walk.is_drifting,
-        ],
-        [state.status, *(int(s) for s in (Status.FLAT, Status.UNBOUNDED, Status.INFEASIBLE, Status.OK))],
-        int(Status.STEP_LIMIT),
-    )
-    return x, status, jnp.maximum(-walk.averaging.waiting, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -254,7 +233,7 @@ class SA(Solver):
             state, trace = _scan(rule, records, problem.args, state, stride, steps)
         else:
             state, trace, interrupted = _scan_in_pieces(rule, problem.args, state, stride, steps)
-        x, status, averaged = _conclude(bool(self.average), state)
+        x, status = conclude(state.walk, bool(self.average), state.status, state.stopped)
         if budget is not None and steps < (self.steps or budget + 1):
             status = jnp.where(status == int(Status.STEP_LIMIT), int(Status.BUDGET), status)
         return Search(
@@ -262,7 +241,8 @@ class SA(Solver):
             int(Status.INTERRUPTED) if interrupted else status,
             _replications(state.count, rule.cost),
             _history(problem.layout, trace, rule.cost),
-            effective_n=averaged * float(rule.batch) if self.average else None,
+            effective_n=-state.walk.averaging.waiting * float(rule.batch) if self.average else None,
+            estimator=self.estimator,
             notes=(f"stochastic approximation, {steps:,} steps of {rule.batch:,}",),
         )
 

@@ -11,6 +11,7 @@ from simjax.program.region import Region
 from simjax.records import Array, record, replace
 from simjax.solvers import self_tuning
 from simjax.solvers.averaging import AveragingState, polyak_averaging
+from simjax.status import Status
 
 _DRIFT = 3.0  # a random walk's net move is about the root of its summed squared moves; a drift's is far more
 _FAR = 1e10
@@ -39,11 +40,12 @@ class Walk:
     wander: Array  # summed squared moves since then
     felt_slope: Array
 
-    @property
-    def is_drifting(self) -> Array:
+    def is_drifting(self, patience: Array) -> Array:
         net = jnp.abs(self.x - self.anchor)
         # Without noise every move is a drift, so one that is negligible beside the whole journey is let pass.
-        return jnp.any((net > _DRIFT * jnp.sqrt(self.wander)) & (net > 1e-2 * jnp.abs(self.x - self.origin)))
+        return jnp.any(
+            (net > _DRIFT * patience * jnp.sqrt(self.wander)) & (net > 1e-2 * jnp.abs(self.x - self.origin))
+        )
 
     @property
     def is_far(self) -> Array:
@@ -78,7 +80,9 @@ def start_walk(optimizer: Any, region: Region, x: Array, skipped: Array, constra
 
 def _update(optimizer: Any, walk: Walk, slope: Array, value: Array) -> tuple[Array, Any]:
     if optimizer is None:
-        return self_tuning.update(slope, walk.optimizer_state, walk.x)
+        return self_tuning.update(
+            slope, walk.optimizer_state, walk.x, walk.region.low, walk.region.high, walk.scale
+        )
     layout = walk.region.layout
     update, state = optax.with_extra_args_support(optimizer).update(
         layout.unravel(slope), walk.optimizer_state, layout.unravel(walk.x), value=value
@@ -141,6 +145,9 @@ def move(
             multipliers=tracked.multipliers
             + (multipliers - tracked.multipliers) / (2 + count / 16).astype(slope.dtype)
         )
+    elif walk.region.is_curved:
+        # Along the tangent first: the way back to a curved set from far outside is not a projection.
+        update = solve_quadratic(gains, -update / gains, *walk.region.linearise(walk.x)).step
     x, found = walk.region.project(walk.x + update, gains, walk.scale)
     x = jnp.where(found | ~jnp.isfinite(update).all(), x, walk.x)
     averaging = polyak_averaging().update(update, walk.averaging, x)[1]
@@ -155,3 +162,26 @@ def move(
         wander=jnp.where(begun, walk.wander + (x - walk.x) ** 2, 0),
         felt_slope=felt_slope,
     ), length
+
+
+@jax.jit
+def conclude(
+    walk: Walk, average: Array, failure: Array, stopped: Array, patience: Array = 1.0
+) -> tuple[Array, Array]:
+    """The answer and its status."""
+    use_average = average & (failure == 0) & (walk.averaging.waiting < -1)
+    x = walk.region.project(
+        jnp.where(use_average, walk.averaging.average, walk.x), walk.scale**2, walk.scale
+    )[0]
+    status = jnp.select(
+        [
+            failure != 0,
+            ~walk.felt_slope,
+            walk.is_far,
+            walk.is_infeasible,
+            stopped | ~walk.is_drifting(patience),
+        ],
+        [failure, *(int(s) for s in (Status.FLAT, Status.UNBOUNDED, Status.INFEASIBLE, Status.OK))],
+        int(Status.STEP_LIMIT),
+    )
+    return x, status

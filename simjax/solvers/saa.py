@@ -288,5 +288,6 @@ class SAA(Solver):
             pilot + evaluations * each,
             history_of(state, pilot, each),
             effective_n=n,
+            estimator=self.estimator,
             notes=(f"sample average approximation{reweighted}, n = {n:,}",),
         )

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from simjax.records import Array
 
-FIRST_STEP = 0.1  # of the decision's typical size
+_FIRST_STEP = 0.1  # of the decision's typical size
 
 
 class SelfTuningState(NamedTuple):
@@ -21,27 +21,37 @@ class SelfTuningState(NamedTuple):
     size: Array  # root mean square of earlier gradients
     previous: Array
     trend: Array  # of earlier moves, in step lengths
+    stride: Array  # their mean square, far below 1 where a constraint takes most of each step
+    centre: Array  # of recent iterates
 
 
 def start(x: Array, scale: Array) -> SelfTuningState:
     zeros = jnp.zeros_like(x)
-    return SelfTuningState(jnp.zeros((), x.dtype), FIRST_STEP * scale, zeros, x, zeros)
+    return SelfTuningState(jnp.zeros((), x.dtype), _FIRST_STEP * scale, zeros, x, zeros, zeros, x)
 
 
-def update(slope: Array, state: SelfTuningState, x: Array) -> tuple[Array, SelfTuningState]:
-    count = state.count + 1
+def update(
+    slope: Array, state: SelfTuningState, x: Array, low: Array, high: Array, scale: Array
+) -> tuple[Array, SelfTuningState]:
+    count, limits = state.count + 1, jnp.finfo(x.dtype)
     move = jnp.clip((x - state.previous) / state.length, -3, 3)
-    gain = jnp.minimum(0.4, 2.0 * count**-0.6)
+    memory = 1 / (4 + count / 10)
+    stride = state.stride + memory * (move**2 - state.stride)
+    agreement = jnp.clip(move * state.trend / jnp.maximum(stride, limits.eps), -2, 2)
+    gain = jnp.minimum(0.3, 1.5 * count**-0.6)
     # At rest, moves alternate in proportion to length times curvature. Aiming at a share of `gain` makes that
     # product fall like count ** -0.6, slowly enough for averaging, whatever the curvature is.
-    aim = 0.5 * gain * count / (count + 100) * (move != 0)
-    length = state.length * jnp.exp(gain * (jnp.clip(move * state.trend, -2, 2) + aim))
-    length = jnp.maximum(length, jnp.finfo(x.dtype).eps * jnp.abs(x) + jnp.finfo(x.dtype).tiny)
+    aim = 0.3 * gain * count / (count + 100) * (move != 0)
+    length = state.length * jnp.exp(gain * (agreement + aim))
+    # Costs often blow up at a bound, and bouncing off one looks like a drift. So steps stay short beside it.
+    centre = state.centre + (x - state.centre) / (2 + count / 20)
+    room = jnp.minimum(centre - low, high - centre) + 0.1 * scale / count
+    length = jnp.maximum(jnp.minimum(length, 0.7 * count**-0.3 * room), limits.eps * jnp.abs(x) + limits.tiny)
 
     size = jnp.where(state.size > 0, state.size, jnp.abs(slope))
-    divisor = jnp.where(size > 0, size, 1)
-    limit = 2 + jnp.sqrt(count) / 2  # guards early steps from spikes, and fades so that it leaves no bias
-    direction = jnp.clip(slope / divisor, -limit, limit)
-    memory = 1 / (3 + count / 8)
+    spike = 1.5 + jnp.sqrt(count) / 2  # guards early steps, and fades so that it leaves no bias
+    direction = jnp.clip(slope / jnp.where(size > 0, size, 1), -spike, spike)
     size = size * jnp.sqrt(1 - memory + memory * direction**2)
-    return -length * direction, SelfTuningState(count, length, size, x, (state.trend + move) / 2)
+    return -length * direction, SelfTuningState(
+        count, length, size, x, (state.trend + move) / 2, stride, centre
+    )
