@@ -12,7 +12,7 @@ from simjax.records import Array
 _FORWARD_UP_TO = 4  # beyond this many coordinates one reverse pass is the cheaper
 
 
-def _forward(simulate: Simulate, x: Array, rng: Stream) -> tuple[Array, Array, Array]:
+def forward(simulate: Simulate, x: Array, rng: Stream) -> tuple[Array, Array, Array]:
     def along(direction: Array) -> tuple[Array, Array, Array]:
         return jax.jvp(lambda x: simulate(x, rng), (x,), (direction,), has_aux=True)
 
@@ -22,7 +22,7 @@ def _forward(simulate: Simulate, x: Array, rng: Stream) -> tuple[Array, Array, A
     return jax.vmap(along, out_axes=(None, 1, None))(jnp.eye(len(x), dtype=x.dtype))
 
 
-def _reverse(simulate: Simulate, x: Array, rng: Stream) -> tuple[Array, Array, Array]:
+def reverse(simulate: Simulate, x: Array, rng: Stream) -> tuple[Array, Array, Array]:
     terms, pull_back, unfinished = jax.vjp(lambda x: simulate(x, rng), x, has_aux=True)
     return terms, jnp.stack([pull_back(row)[0] for row in jnp.eye(len(terms), dtype=terms.dtype)]), unfinished
 
@@ -31,17 +31,17 @@ def jacobian(simulate: Simulate, x: Array, rng: Stream) -> tuple[Array, Array, A
     """In the cheaper mode, unless the model allows only the other."""
     if len(x) <= _FORWARD_UP_TO:
         try:
-            return _forward(simulate, x, rng)
+            return forward(simulate, x, rng)
         except TypeError as error:
             if "custom_vjp" not in str(error):
                 raise
-            return _reverse(simulate, x, rng)
+            return reverse(simulate, x, rng)
     try:
-        return _reverse(simulate, x, rng)
+        return reverse(simulate, x, rng)
     except ValueError as error:
         if "while_loop" not in str(error):
             raise
-        return _forward(simulate, x, rng)
+        return forward(simulate, x, rng)
 
 
 @dataclass(frozen=True)

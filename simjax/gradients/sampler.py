@@ -159,7 +159,7 @@ class Sampler:
     def sample(self, x: Array, args: tuple, setting: Setting, seed: Array, n: Array) -> Slope:
         sample = self.moments(x, args, setting, seed, n)
         weighted = setting.reference is not None
-        return _summarise(self.model.is_ratio, self.layout.size, weighted, sample, setting.baseline, n)
+        return summarise(self.model.is_ratio, self.layout.size, weighted, sample, setting.baseline, n)
 
 
 def quotient_rule(means: Array, size: int) -> Array:
@@ -174,7 +174,7 @@ def quotient_rule(means: Array, size: int) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _summarise(ratio: bool, size: int, weighted: bool, sample: Moments, baseline: Array, n: Array) -> Slope:
+def summarise(ratio: bool, size: int, weighted: bool, sample: Moments, baseline: Array, n: Array) -> Slope:
     own = (1 + ratio) * (1 + size)
     share = effective_share(sample.mean[own : own + 3]) if weighted else jnp.ones(())
     sample = regress_out(sample, own + 3 * weighted)

@@ -26,6 +26,7 @@ class Mode:
 
     kind: Kind = "mixed"
     reweighting: bool = False
+    weighted: bool = True  # if not, the likelihood ratio is accumulated but the cost is left as drawn
     # Called in every draw with its first counter, its length and its run-time conditions.
     observer: Callable[[Array, int, dict[str, Array]], None] | None = None
 
@@ -115,7 +116,10 @@ class Stream:
             ratio = target.with_fixed_support().log_prob(value) - source.log_prob(value)
             log_importance = log_importance + jnp.sum(ratio, dtype=float_type())
         for holds in conditions.values():
-            log_importance = jnp.where(holds, log_importance, jnp.nan)
+            if reweighted:  # the draw was the reference's, and only the weight is at fault
+                log_weight = jnp.where(holds, log_weight, jnp.nan)
+            else:
+                log_importance = jnp.where(holds, log_importance, jnp.nan)
         return value, replace(after, log_weight=log_weight, log_importance=log_importance)
 
     def key(self) -> tuple[Array, "Stream"]:
@@ -186,6 +190,8 @@ def side_uniforms(rng: Stream, length: int) -> Array:
 
 def excess_weight(rng: Stream) -> Array:
     """The likelihood ratio less one. Outside reweighting it is zero, and its derivative is the score."""
+    if not rng.mode.weighted:
+        return 0.0
     return jnp.expm1(rng.log_weight) if rng.mode.reweighting else rng.log_weight
 
 
@@ -193,6 +199,6 @@ def weigh(rng: Stream, cost: Array, baseline: Array) -> Array:
     """The cost times the likelihood ratios so far, with the noise that a constant baseline explains removed."""
     if not _is_zero(rng.log_importance):
         cost = cost * jnp.exp(rng.log_importance)
-    if _is_zero(rng.log_weight):
+    if _is_zero(rng.log_weight) or not rng.mode.weighted:
         return cost
     return cost + (cost - baseline) * excess_weight(rng)

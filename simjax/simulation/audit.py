@@ -1,57 +1,97 @@
 """Watching the draws of single replications, to say why a model fails."""
 
 import functools
-from collections.abc import Iterator
+import threading
 from dataclasses import dataclass, field
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 from jax import lax
 
 from simjax.random.stream import Mode, Stream, in_mode
-from simjax.records import Array, PyTree
-from simjax.simulation.model import Model
+from simjax.records import Array, PyTree, is_traced
+from simjax.simulation.model import Model, traits
 
-_WATCHED_DRAWS = 300  # a call to the host for each draw is slow, and a faulty loop shows in its first turns
+_WATCHED_DRAWS = 200  # a call to the host for each draw is slow, and a faulty loop shows in its first turns
 
 
 @dataclass
-class Audit:
+class _Log:
     spans: list[tuple[int, int]] = field(default_factory=list)  # first counter and length of each draw
     invalid: list[str] = field(default_factory=list)  # conditions on parameters that failed
-    final_counter: int = 0
-
-    @property
-    def reused(self) -> bool:
-        spans = sorted(self.spans)
-        return any(a + length > b for (a, length), (b, _) in zip(spans, spans[1:], strict=False))
-
-    @property
-    def dropped(self) -> bool:
-        return any(start + length > self.final_counter for start, length in self.spans)
 
 
-def audit(model: Model, x: PyTree, args: tuple, streams: list[Stream], *, spans: bool) -> Iterator[Audit]:
-    """Runs each stream on its own, so that only the branches taken are seen."""
-    current = [Audit()]
+_log, _turn = _Log(), threading.Lock()  # compiled programs are cached, so they all report to one place
 
-    def note(length: int, texts: tuple[str, ...], counter: Array, holds: Array) -> None:
-        if counter < _WATCHED_DRAWS and length:
-            current[0].spans.append((int(counter), length))
-        current[0].invalid += [text for text, ok in zip(texts, holds, strict=True) if not ok]
 
-    def observer(counter: Array, length: int, conditions: dict[str, Array]) -> None:
-        holds = jnp.array(list(conditions.values()), bool)
-        report = functools.partial(jax.debug.callback, functools.partial(note, length, tuple(conditions)))
-        watched = (counter < _WATCHED_DRAWS) if spans else ~holds.all()
-        lax.cond(watched, report, lambda *_: None, counter, holds)
+def _note(length: int, texts: tuple[str, ...], counter: Array, holds: Array) -> None:
+    if counter < _WATCHED_DRAWS and length:
+        _log.spans.append((int(counter), length))
+    _log.invalid += [text for text, ok in zip(texts, holds, strict=True) if not ok]
 
-    @jax.jit
-    def run(x: PyTree, args: tuple, rng: Stream) -> Array:
-        return model.run(x, in_mode(rng, Mode("pathwise", observer=observer)), args, 0.0).rng.counter
 
-    for rng in streams:
-        current[0] = Audit()
-        current[0].final_counter = int(run(x, args, rng))
+def _watch(spans: bool, counter: Array, length: int, conditions: dict[str, Array]) -> None:
+    holds = jnp.array(list(conditions.values()), bool)
+    report = functools.partial(jax.debug.callback, functools.partial(_note, length, tuple(conditions)))
+    lax.cond((counter < _WATCHED_DRAWS) if spans else ~holds.all(), report, lambda *_: None, counter, holds)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _run_watched(model: Model, spans: bool, x: PyTree, args: tuple, rng: Stream) -> Array:
+    mode = Mode("pathwise", observer=functools.partial(_watch, spans))
+    return model.run(x, in_mode(rng, mode), args, 0.0).rng.counter
+
+
+def _listen(model: Model, spans: bool, x: PyTree, args: tuple, rng: Stream) -> tuple[_Log, int]:
+    """Runs one replication on its own, so that only the branches it takes are seen."""
+    with _turn:
+        _log.spans, _log.invalid = [], []
+        final = int(_run_watched(model, spans, x, args, rng))
         jax.effects_barrier()
-        yield current[0]
+        return _Log(_log.spans, _log.invalid), final
+
+
+def invalid_parameter(model: Model, x: PyTree, args: tuple, rng: Stream) -> str | None:
+    """The first condition on a distribution's parameters that this replication breaks."""
+    return next(iter(_listen(model, False, x, args, rng)[0].invalid), None)
+
+
+def _traced_spans(model: Model, x: PyTree, args: tuple, rng: Stream) -> list[tuple[int, int]] | None:
+    """The draws of straight-line code, found without compiling; None if a loop or branch draws."""
+    spans: list[tuple[Array, int]] = []
+    depths = set()
+
+    def note(counter: Array, length: int, conditions: dict) -> None:
+        spans.append((counter, length))
+        depths.add(jax.extend.core.get_opaque_trace_state() == outermost[0])
+
+    def run() -> None:
+        outermost.append(jax.extend.core.get_opaque_trace_state())
+        model.run(x, in_mode(rng, Mode("pathwise", observer=note)), args, 0.0)
+
+    outermost: list = []
+    jax.eval_shape(run)
+    return (
+        None if False in depths or is_traced(spans) else [(int(c), length) for c, length in spans if length]
+    )
+
+
+def stream_misuse(model: Model, x: PyTree, args: tuple, streams: list[Stream]) -> str | None:
+    """`"reused"` if two draws share random numbers, `"dropped"` if draws are missing from the stream returned."""
+    final = traits(model, None, x, args).draws
+    spans = None if final is None else _traced_spans(model, x, args, streams[0])
+    if final is None or spans is None:
+        runs = [(log.spans, end) for log, end in (_listen(model, True, x, args, rng) for rng in streams)]
+    else:
+        runs = [(spans, final)]
+    for spans, end in runs:
+        spans = sorted(spans)
+        if any(
+            start + length > following
+            for (start, length), (following, _) in zip(spans, spans[1:], strict=False)
+        ):
+            return "reused"
+        if any(start + length > end for start, length in spans):
+            return "dropped"
+    return None

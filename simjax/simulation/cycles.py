@@ -25,9 +25,9 @@ class _Lane(NamedTuple):
     busy: Array
 
 
-def _new_lane(transitions: Transitions, x: PyTree, rng: Stream, args: tuple) -> _Lane:
+def _new_lane(transitions: Transitions, x: PyTree, rng: Stream, args: tuple, restarts: bool) -> _Lane:
     state, rng = transitions.begin(x, rng, args)
-    sums = (zero(), zero(), zero()) if rng.mode.reweighting else None
+    sums = (zero(), zero(), zero()) if rng.mode.reweighting and restarts else None
     return _Lane(state, rng, zero(), zero(), np.int32(0), np.int32(0), sums, np.True_)
 
 
@@ -71,18 +71,18 @@ class Episodes(Model):
     episodes: int
     max_steps: int
 
+    def __post_init__(self) -> None:
+        vars(self).update(restarts=self.episodes > 1)
+
     def run(self, x: PyTree, rng: Stream, args: tuple, baseline: Array) -> Outcome:
         def close(lane: _Lane) -> _Lane:
             ended = _holds(self.stop, lane.state)
             last = 0.0 if self.terminal is None else scalar(as_cost(self.terminal(x, lane.state, *args)))
-            cost = lane.cost + jnp.where(
-                ended, weigh(lane.rng, last, 0.0) - baseline * excess_weight(lane.rng), 0
-            )
+            final = weigh(lane.rng, last, 0.0) - baseline * excess_weight(lane.rng)
             progress = lane.progress + ended
-            busy = (progress < self.episodes) & (ended | (lane.age < self.max_steps)) & ~jnp.isnan(cost)
-            return _turn_over(
-                self.transitions, x, args, lane._replace(cost=cost, progress=progress, busy=busy), ended
-            )
+            busy = (progress < self.episodes) & (ended | (lane.age < self.max_steps))
+            lane = lane._replace(cost=lane.cost + jnp.where(ended, final, 0), progress=progress, busy=busy)
+            return _turn_over(self.transitions, x, args, lane, ended) if self.restarts else lane
 
         def step(lane: _Lane) -> _Lane:
             state, cost, _, rng = self.transitions.take(x, lane.state, lane.rng, args)
@@ -93,7 +93,9 @@ class Episodes(Model):
             waiting = lane._replace(rng=replace(lane.rng, counter=rng.counter))
             return close(select(_holds(self.stop, lane.state), waiting, moved))
 
-        lane = lax.while_loop(lambda lane: lane.busy, step, _new_lane(self.transitions, x, rng, args))
+        lane = lax.while_loop(
+            lambda lane: lane.busy, step, _new_lane(self.transitions, x, rng, args, self.restarts)
+        )
         return _outcome(lane, lane.cost / self.episodes, None, lane.progress >= self.episodes)
 
 
@@ -107,6 +109,7 @@ class Regenerative(Model):
     max_steps: int
 
     is_ratio = True
+    restarts = True
 
     def run(self, x: PyTree, rng: Stream, args: tuple, baseline: Array) -> Outcome:
         def step(lane: _Lane) -> _Lane:
@@ -114,7 +117,7 @@ class Regenerative(Model):
             cost = lane.cost + weigh(rng, cost - baseline * duration, 0.0)
             length, age, progress = lane.length + weigh(rng, duration, 0.0), lane.age + 1, lane.progress + 1
             ended = _holds(self.regenerates, state)
-            busy = jnp.where(ended, progress < self.steps, age < self.max_steps) & ~jnp.isnan(cost)
+            busy = jnp.where(ended, progress < self.steps, age < self.max_steps)
             return _turn_over(
                 self.transitions,
                 x,
@@ -123,5 +126,7 @@ class Regenerative(Model):
                 ended,
             )
 
-        lane = lax.while_loop(lambda lane: lane.busy, step, _new_lane(self.transitions, x, rng, args))
+        lane = lax.while_loop(
+            lambda lane: lane.busy, step, _new_lane(self.transitions, x, rng, args, self.restarts)
+        )
         return _outcome(lane, lane.cost, lane.length, lane.age == 0)

@@ -20,6 +20,8 @@ from simjax.simulation.footprint import live_bytes, most_lanes
 from simjax.simulation.moments import NO_FAILURE, Moments
 from simjax.simulation.threads import in_threads, workers
 
+_ONE_PROGRAM_LANES = 512
+
 # Hashable, since it names the compiled program. Returns a vector, and whether a step limit was passed.
 Observe = Callable[[Stream, PyTree], tuple[Array, Array]]
 
@@ -31,6 +33,7 @@ class Plan:
     sampling: Sampling = Sampling()
     chunk: int | None = None
     mesh: Any = None
+    one_program: bool = False  # keep the chunk, and so the compiled program, the same for every sample size
 
     @staticmethod
     def of(sampling: Sampling | None = None, chunk: int | None = None, mesh: Any = None) -> "Plan":
@@ -164,6 +167,8 @@ def _chunk_size(plan: Plan, lanes: int, size: Array, parts: int, exact: bool) ->
     stride = plan.sampling.stride
     if plan.chunk is not None:
         lanes = plan.chunk
+    elif plan.one_program:
+        lanes = min(lanes, _ONE_PROGRAM_LANES * (1 if jax.default_backend() == "cpu" else 32))
     elif exact and size <= lanes:
         lanes = size
     elif not is_traced(size):

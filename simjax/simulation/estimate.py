@@ -15,7 +15,7 @@ from simjax.random.designs import SOBOL_DIMENSIONS, Sampling, Sobol
 from simjax.random.stream import Mode, Stream, in_mode, open_stream
 from simjax.random.threefry import subkey
 from simjax.records import Array, PyTree, float_type, is_traced, record
-from simjax.simulation.audit import audit
+from simjax.simulation.audit import invalid_parameter
 from simjax.simulation.controls import Controls, as_controls, regress_out
 from simjax.simulation.engine import Plan, replicate
 from simjax.simulation.layout import as_arrays
@@ -105,9 +105,9 @@ def raise_on_failure(
         rng = open_stream(seed, int(first), int(value.n), plan.sampling)
         if (error := model.explain_failure(x, rng)) is not None:
             raise SimulationError(f"{failure_count(value)}: {error}")
-        invalid = next(audit(model, x, args, [rng], spans=False)).invalid
+        invalid = invalid_parameter(model, x, args, rng)
         if invalid:
-            raise InvalidParameter(f"{failure_count(value)}: {invalid[0]}. Check x and args, or bound x.")
+            raise InvalidParameter(f"{failure_count(value)}: {invalid}. Check x and args, or bound x.")
     raise SimulationError(f"{failure_count(value)}. {cause}")
 
 

@@ -36,6 +36,7 @@ class Model:
 
     has_density = True
     is_ratio = False
+    restarts = False  # a replication is several paths, each with a likelihood ratio of its own
     float64 = False  # entry points switch to 64-bit mode for such a model
 
     def run(self, x: PyTree, rng: Stream, args: tuple, baseline: Array) -> Outcome:
