@@ -1,10 +1,15 @@
 """Simulation optimisation on JAX: write a model once, get its gradients, optimise it and bound the gap."""
 
+from simjax.autosolve import Auto
 from simjax.errors import SimulationError, SimulationWarning
+from simjax.gradients.archive import Archive
 from simjax.gradients.autodiff import IPA, Mixed, Score
+from simjax.gradients.batch_means import batch_means
+from simjax.gradients.check import check_gradient
 from simjax.gradients.differences import FiniteDifference
 from simjax.gradients.expectation import expectation
 from simjax.gradients.gradient import Gradient, gradient
+from simjax.gradients.response import response_curve
 from simjax.gradients.smoothing import smooth_threshold
 from simjax.gradients.spsa import SPSA
 from simjax.program.discrete import Choices, Lattice
@@ -27,10 +32,16 @@ from simjax.solvers.averaging import polyak_averaging
 from simjax.solvers.discrete.local_search import LocalSearch
 from simjax.solvers.discrete.saa import DiscreteSAA
 from simjax.solvers.discrete.selection import Selection
+from simjax.solvers.green import GreenSA
+from simjax.solvers.growing import GrowingSAA
 from simjax.solvers.sa import SA
 from simjax.solvers.saa import SAA
 from simjax.solving import solve
 from simjax.status import Status
+from simjax.validation.decision_region import decision_region
+from simjax.validation.gap import optimality_gap
+from simjax.validation.optimality import optimality_test
+from simjax.validation.sample_sizes import chance_of_optimum, sample_size
 
 # isort: split
 from simjax import problems  # written with the names above, so it comes last
@@ -42,6 +53,8 @@ __all__ = [
     "SAA",
     "SPSA",
     "Antithetic",
+    "Archive",
+    "Auto",
     "Box",
     "Chain",
     "Choices",
@@ -53,6 +66,8 @@ __all__ = [
     "FiniteDifference",
     "Gap",
     "Gradient",
+    "GreenSA",
+    "GrowingSAA",
     "LatinHypercube",
     "Lattice",
     "LocalSearch",
@@ -68,15 +83,23 @@ __all__ = [
     "Solution",
     "Status",
     "Stream",
+    "batch_means",
+    "chance_of_optimum",
+    "check_gradient",
+    "decision_region",
     "dist",
     "estimate",
     "expectation",
     "gradient",
     "linprog",
     "model",
+    "optimality_gap",
+    "optimality_test",
     "polyak_averaging",
     "problems",
     "read_smps",
+    "response_curve",
+    "sample_size",
     "scan",
     "smooth_threshold",
     "solve",

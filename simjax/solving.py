@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from simjax import checks
+from simjax.autosolve import Auto
 from simjax.errors import SimulationError, SimulationWarning
 from simjax.program.problem import Problem, as_problem
 from simjax.program.solution import Search, Solution
@@ -25,7 +26,7 @@ from simjax.simulation.estimate import (
 from simjax.simulation.model import Model
 from simjax.simulation.precision import in_model_precision
 from simjax.solvers.discrete.dispatch import discrete_solver
-from simjax.solvers.saa import SAA
+from simjax.solvers.implicit import attach, detach
 from simjax.solvers.solver import Solver, listening
 from simjax.status import Status
 
@@ -59,6 +60,8 @@ def _fresh_value(model: Model, problem: Problem, x: Any, seed: Array, n: int, me
 
 def _report(problem: Problem, search: Search, key: Array, n: int, mesh: Any) -> Solution:
     objective, *constraints = problem.models
+    if not is_traced(search.status) and Status(int(search.status)).is_failure:
+        n = min(n, 2048)  # enough to name the cause
     value = search.value or _fresh_value(objective, problem, search.x, key, n, mesh)
     status = search.status
     if is_traced((status, value)):
@@ -95,7 +98,8 @@ def solve(
     With no solver it checks the gradient, picks a valid estimator, and grows the sample until the gap is small:
     see `sj.Auto`. With `sj.SA` or `sj.SAA` it also works under `jit` and `vmap`, where a failure is a status.
     Called eagerly, a failure raises `sj.SimulationError`, a search that did not converge warns, and Ctrl-C
-    returns the best decision so far.
+    returns the best decision so far. `jax.grad` of the solution's `x` and `value.mean`, in the problem's `args`
+    and in the numbers of its feasible set, gives the derivatives of the true optimum.
 
     Args:
         budget: the most replications that the search may use.
@@ -114,8 +118,10 @@ def solve(
     solver = problem.models[0].own_solver(solver)
     if problem.feasible_set.discrete:
         solver = discrete_solver(problem, solver, budget)
-    solver = solver or SAA()
+    solver = solver or Auto()
+    detached = detach(problem)
     with _progress_bar(progress, budget):
-        search = solver.search(problem, subkey(key, 1), budget)
-    solution = _report(problem, search, subkey(key, 2), report_n, getattr(solver, "mesh", None))
-    return solution if is_traced(solution) else _raise_or_warn(solution)
+        search = solver.search(detached, subkey(key, 1), budget)
+    solution = _report(detached, search, subkey(key, 2), report_n, getattr(solver, "mesh", None))
+    solution = solution if is_traced(solution) else _raise_or_warn(solution)
+    return attach(problem, solution, subkey(key, 3), search.estimator)

@@ -1,0 +1,159 @@
+"""A statistical bound on the optimality gap, by replicated SAA (Mak, Morton and Wood, 1999)."""
+
+import functools
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from simjax import checks
+from simjax.errors import SimulationError, SimulationWarning
+from simjax.gradients.differences import Differences
+from simjax.gradients.sampler import Sampler
+from simjax.program.problem import Problem, as_problem
+from simjax.program.region import Region
+from simjax.program.solution import Gap
+from simjax.random.designs import Sampling
+from simjax.random.threefry import subkey
+from simjax.records import Array, PyTree, is_traced, replace
+from simjax.simulation.engine import Plan
+from simjax.simulation.estimate import Estimate, student_quantile, with_known_counts
+from simjax.simulation.precision import in_model_precision
+from simjax.solvers.saa import SampleProblem, default_evaluations
+from simjax.status import Status
+from simjax.validation.discrete_gap import discrete_gap
+
+_INNER_TOLERANCE = 0.02  # standard errors, which leaves out 0.04% of a sample problem's own optimism
+_LANES_AT_ONCE = 256
+
+
+def solve_batch(
+    sample: SampleProblem, n: int, region: Region, x: Array, args: tuple, seed: Array
+) -> tuple[Array, ...]:
+    """One sample problem's average at x and at its optimum, its status, and its evaluations."""
+    most = default_evaluations(len(x))
+    state, interrupted = sample.solve(
+        sample.start(region, x, args, seed, n, _INNER_TOLERANCE, most), args, n, most
+    )
+    if interrupted:
+        raise KeyboardInterrupt
+    status = jnp.where(state.done, state.descent.status, int(Status.STEP_LIMIT))
+    return state.path[0, -1], state.value, status, state.evaluations
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _solve_batches(
+    sample: SampleProblem, n: int, batches: int, region: Region, x: Array, args: tuple, key: Array
+) -> tuple[Array, ...]:
+    return jax.vmap(lambda index: solve_batch(sample, n, region, x, args, subkey(key, index)))(
+        jnp.arange(batches)
+    )
+
+
+def _mean_of(values: Array, n: int) -> Estimate:
+    count = len(values)
+    return Estimate(values.mean(), values.std(ddof=1) / count**0.5, count * n, count - 1)
+
+
+def gap_from_batches(
+    problem: Problem,
+    at_x: Array,
+    optima: Array,
+    unconverged: Array,
+    replications: Array,
+    n: int,
+    level: float,
+) -> Gap:
+    xp: Any = jnp if is_traced((at_x, optima)) else np
+    at_x, optima, sign = xp.asarray(at_x), xp.asarray(optima), problem.sign
+    gaps, here, best = (
+        _mean_of(values, n) for values in (xp.maximum(sign * (at_x - optima), 0), at_x, optima)
+    )
+    width = float(student_quantile(level, gaps.dof))
+    rounding = 2 * xp.finfo(at_x.dtype).eps * abs(here.mean)
+    # A search that stopped early found too poor an optimum, which would make the gap look small.
+    doubt = xp.where(unconverged > 0, np.inf, rounding)
+    hopeful, cautious = (
+        best.mean - sign * (width * best.stderr + doubt),
+        here.mean + sign * width * here.stderr,
+    )
+    lower, upper = (hopeful, cautious)[::sign]
+    bound = gaps.mean + width * gaps.stderr + doubt
+    return Gap(
+        bound, with_known_counts(gaps), lower, upper, unconverged, replications, level, not problem.convex
+    )
+
+
+@in_model_precision
+def optimality_gap(
+    problem: Problem,
+    x: PyTree,
+    key: Array,
+    *,
+    n: int,
+    batches: int,
+    level: float = 0.95,
+    estimator: Any = None,
+    sampling: Sampling | None = None,
+    mesh: Any = None,
+) -> Gap:
+    """Bounds how much better than `x` the best decision can be, in the cost's units.
+
+    It solves `batches` independent sample problems of size `n`, and compares each optimum with x on the same
+    random numbers. A sample optimum is optimistic on average, so the mean difference bounds the gap, with slack
+    that shrinks as n grows (Shapiro, "Monte Carlo Simulation Approach to Stochastic Programming", section 3).
+
+    The key must be independent of the one that found x. The gradient must be valid (see `sj.check_gradient`).
+    The bound is global if the problem is `convex` or its set is small enough to list, and otherwise local. Use
+    at least 20 batches, since the differences are skewed.
+
+    >>> problem = sj.problems.newsvendor(case=1)
+    >>> gap = sj.optimality_gap(problem, [11.4, 16.8], jax.random.key(0), n=2000, batches=20)
+    >>> bool(gap.bound < 0.03)
+    True
+    """
+    problem, level, key = as_problem(problem), checks.probability("level", level), subkey(key, 5)
+    if problem.feasible_set.discrete:
+        return discrete_gap(problem, x, key, n=n, batches=batches, level=level, sampling=sampling, mesh=mesh)
+    if problem.subject_to:
+        raise ValueError(
+            "a gap needs x to be feasible for certain, which subject_to cannot promise. Move the constraint into "
+            "the cost with a price, and bound that problem."
+        )
+    if isinstance(estimator, Differences):
+        raise TypeError("a gap bound needs exact sample optima, which estimator=differences cannot give")
+    plan, flat, model = Plan.of(sampling, None, mesh), problem.flat_decision(x), problem.models[0]
+    n, batches = plan.size(checks.sample_size(n)), checks.sample_size(batches, "batches")
+    own = model.sample_gaps(problem, problem.layout.unravel(flat), key, n, batches, sampling)
+    if own is not None:
+        gap = gap_from_batches(
+            problem, own[0], own[1], int((~np.isfinite(own[1])).sum()), n * batches, n, level
+        )
+        return replace(gap, local=False)
+
+    plan = replace(plan, chunk=min(n, _LANES_AT_ONCE)) if jax.default_backend() == "cpu" else plan
+    sample = SampleProblem(
+        (Sampler.of(model, estimator, problem.layout, plan, need_covariance=False),), problem.sign
+    )
+    at_x, optima, statuses, evaluations = _solve_batches(
+        sample, n, batches, problem.region, flat, problem.args, key
+    )
+    if is_traced(statuses):
+        return gap_from_batches(
+            problem, at_x, optima, (statuses != 0).sum(), evaluations.sum() * float(n), n, level
+        )
+    statuses = np.asarray(statuses)
+    worst = Status(int(statuses[np.argmax(statuses != 0)]))
+    if not np.isfinite(at_x).all():
+        raise SimulationError(f"the model fails at x. {Status(int(statuses[~np.isfinite(at_x)][0])).message}")
+    if worst != Status.OK:
+        warnings.warn(
+            f"{(statuses != 0).sum()} of {batches} sample problems did not converge, so the gap is not bounded. {worst.message}",
+            SimulationWarning,
+            stacklevel=3,
+        )
+    return gap_from_batches(
+        problem, at_x, optima, int((statuses != 0).sum()), int(evaluations.sum()) * n, n, level
+    )
