@@ -1,0 +1,5 @@
+import sys
+
+from simjax.cli import main
+
+sys.exit(main())

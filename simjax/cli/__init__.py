@@ -1,0 +1,5 @@
+"""The `simjax` command."""
+
+from simjax.cli.command import main
+
+__all__ = ["main"]

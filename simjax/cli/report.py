@@ -1,0 +1,57 @@
+"""A solution as JSON."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+import simjax as sj
+
+JSON_FORMAT = 1
+
+
+def _plain(value: Any) -> Any:
+    """Standard JSON has no infinity or NaN, so those become null."""
+    if hasattr(value, "_asdict"):
+        value = value._asdict()
+    elif hasattr(value, "__dataclass_fields__"):
+        value = vars(value)
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if hasattr(value, "dtype"):
+        return _plain(np.asarray(value).tolist())
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _estimate(estimate: sj.Estimate) -> dict[str, Any]:
+    return {"mean": estimate.mean, "stderr": estimate.stderr, "n": estimate.n}
+
+
+def as_json(solution: sj.Solution, seed: int, information: Any = None) -> str:
+    document: dict[str, Any] = {
+        "format": JSON_FORMAT,
+        "x": solution.x,
+        "names": list(solution.names or solution.labelled),
+        "value": _estimate(solution.value),
+        "converged": solution.converged,
+        "status": solution.status.name.lower(),
+        "message": solution.message,
+        "maximize": solution.maximize,
+        "replications": solution.replications,
+        "constraints": [_estimate(constraint) for constraint in solution.constraints],
+        "notes": solution.notes,
+        "seed": seed,
+    }
+    if solution.gap is not None and np.isfinite(solution.gap.bound):
+        document["gap"] = {
+            name: getattr(solution.gap, name) for name in ("bound", "level", "lower", "upper", "local")
+        }
+    if information is not None:
+        document["information"] = {
+            name: _estimate(getattr(information, name))
+            for name in ("stochastic_solution", "perfect_information")
+        }
+    return json.dumps(_plain(document), indent=2, allow_nan=False)
