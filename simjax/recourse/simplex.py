@@ -60,12 +60,18 @@ _min = functools.partial(_reduce, jax.lax.min, jnp.min)
 def _best(eligible: Array, merit: Array, label: Array, bland: Array) -> Array:
     """One-hot mask of the eligible entry of most merit. Ties, and Bland's rule, go to the lowest label."""
     merit = jnp.where(eligible, jnp.where(bland, 1, merit), -1)
-    label = jnp.where(eligible & (merit == _max(merit)), label, jnp.inf)
-    return eligible & (label == _min(label))
+    # A true reduction, which the compiler computes once; an unrolled one it would repeat in every user.
+    return label == jnp.min(jnp.where(eligible & (merit == _max(merit)), label, jnp.inf), axis=0)
 
 
 def _pick(mask: Array, values: Array) -> Array:
-    return total(jnp.where(mask, values, 0), axis=-2)
+    """The value that a one-hot mask selects along the axis before the batch, or zero if it selects none."""
+    if mask.shape[-2] > _UNROLLED:
+        return jnp.where(mask, values, 0).sum(axis=-2)
+    picked = jnp.zeros((), values.dtype)
+    for chosen, value in zip(jnp.unstack(mask, axis=-2), jnp.unstack(values, axis=-2), strict=True):
+        picked = jnp.where(chosen, value, picked)
+    return picked
 
 
 def _pivot(matrix: Array, leaves: Array, enters: Array, column: Array) -> Array:
