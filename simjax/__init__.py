@@ -34,6 +34,7 @@ from simjax.solvers.discrete.saa import DiscreteSAA
 from simjax.solvers.discrete.selection import Selection
 from simjax.solvers.green import GreenSA
 from simjax.solvers.growing import GrowingSAA
+from simjax.solvers.homotopy import Homotopy
 from simjax.solvers.sa import SA
 from simjax.solvers.saa import SAA
 from simjax.solving import solve
@@ -68,6 +69,7 @@ __all__ = [
     "Gradient",
     "GreenSA",
     "GrowingSAA",
+    "Homotopy",
     "LatinHypercube",
     "Lattice",
     "LocalSearch",

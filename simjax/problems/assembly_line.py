@@ -32,16 +32,13 @@ class Plant(NamedTuple):
 
 class _Line(NamedTuple):
     departures: Any  # a ring of the latest rounds, in units of the longest cycle time
+    latest: Any  # the last of them
     round: Any
     loaded: Any  # pallets that start at each station or in its buffer
     free: Any  # places that start empty at the next station
-    wraps: Any  # the stations whose departure the last one waits for within a round
+    starved: Any  # how many stations back each one waits on within a round, where `loaded` is zero
+    blocked: Any  # and how many ahead, where `free` is zero
     price: Any
-
-
-def _scattered(stations: int) -> np.ndarray:
-    """Fractions in [0, 1), evenly spread over any stretch of the line."""
-    return np.arange(stations) * _GOLDEN % 1
 
 
 def _start(max_buffer: int, x: Any, rng: sj.Stream, plant: Plant) -> tuple[_Line, sj.Stream]:
@@ -49,17 +46,27 @@ def _start(max_buffer: int, x: Any, rng: sj.Stream, plant: Plant) -> tuple[_Line
     stations = len(plant.jam_rate)
     if buffers.shape != (stations,):
         raise ValueError(f"buffers must hold one number for each of {stations} stations, got {buffers.shape}")
-    # Stations fill first, then the buffers' first places, and so on. Neighbouring designs then start alike,
-    # which keeps their common random numbers in step.
-    order = np.argsort(_scattered(stations))
+    # Stations fill first, then the buffers' first places, and so on. Neighbouring designs then start alike, which
+    # keeps their common random numbers in step.
+    order = np.argsort(np.arange(stations) * _GOLDEN % 1)  # spreads a partial layer evenly round the loop
     places = np.arange(max_buffer + 1)[:, None] <= buffers[order]
     filled = places & (jnp.cumsum(places).reshape(places.shape) <= pallets)
     loaded = filled.sum(0, dtype=np.int32)[np.argsort(order)]
-    free = buffers + 1 - loaded
+    free = jnp.roll(buffers + 1 - loaded, -1)
     valid = (buffers >= 0).all() & (buffers <= max_buffer).all() & (pallets >= 1) & (loaded.sum() == pallets)
     price = jnp.where(valid, plant.buffer_price * buffers.sum() + plant.pallet_price * pallets, jnp.nan)
-    departures = jnp.zeros((max_buffer + 1, stations))
-    return _Line(departures, np.int32(0), loaded, jnp.roll(free, -1), jnp.cumsum(free) == 0, price), rng
+    ring, waits = (
+        jnp.zeros((max_buffer + 1, stations)),
+        (_zeros_ahead(loaded[::-1])[::-1], _zeros_ahead(free)),
+    )
+    return _Line(ring, ring[0], np.int32(0), loaded, free, *waits, price), rng
+
+
+def _zeros_ahead(lags: Any) -> Any:
+    """The length of the run of zeros that starts at each station, round the loop."""
+    twice = np.arange(2 * len(lags), dtype=np.int32)
+    ends = jax.lax.cummin(jnp.where(jnp.tile(lags, 2) == 0, len(twice), twice), reverse=True)
+    return jnp.minimum(ends - twice, len(lags) - 1)[: len(lags)]
 
 
 def _delays(rng: sj.Stream, plant: Plant) -> tuple[Any, sj.Stream]:
@@ -72,39 +79,42 @@ def _delays(rng: sj.Stream, plant: Plant) -> tuple[Any, sj.Stream]:
     return jnp.where(excess > 0, plant.clear_time * clearing, 0), rng
 
 
-def _pass_along(earliest: Any, lag: Any, first: Any, reverse: bool) -> Any:
-    """Each time is `earliest`, or `lag` after its neighbour's if that is later."""
+def _read(times: Any, index: Any) -> Any:
+    return times.reshape(-1).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-    def follow(neighbour: Any, own: tuple) -> tuple:
-        time = jnp.maximum(own[0], neighbour + own[1])
-        return time, time
 
-    return jax.lax.scan(follow, first, (earliest, lag), reverse=reverse)[1]
+def _latest_within(times: Any, reach: Any, direction: int) -> Any:
+    """The latest time of each station and the `reach` next to it, by doubling."""
+    count, longest = len(times), reach.max()
+
+    def widen(state: tuple) -> tuple:
+        span, times = state
+        other = np.arange(count, dtype=np.int32) + direction * jnp.where(span <= reach, span, 0)
+        return 2 * span, jnp.maximum(times, _read(times, jnp.where(other < count, other, other - count)))
+
+    return jax.lax.while_loop(lambda state: state[0] <= longest, widen, (np.int32(1), times))[1]
 
 
 def _round(x: Any, line: _Line, rng: sj.Stream, plant: Plant) -> tuple:
     depth, stations = line.departures.shape
-    unit, station = jnp.max(plant.cycle_time), np.arange(stations)
+    unit, station = jnp.max(plant.cycle_time), np.arange(stations, dtype=np.int32)
     delays, rng = _delays(rng, plant)
     work, travel = (plant.cycle_time + delays) / unit, plant.transport_time / unit
 
     def departure(of: Any, rounds_ago: Any) -> Any:
         row = line.round - rounds_ago
-        index = jnp.where(row < 0, row + depth, row) * stations + of % stations
-        return (
-            line.departures.reshape(-1).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        )
+        return _read(line.departures, jnp.where(row < 0, row + depth, row) * stations + of % stations)
 
-    # A lag of zero reads the oldest round, which binds nothing; the two passes then add the true wait.
-    previous = line.departures[line.round - 1]
-    started = jnp.maximum(departure(station - 1, line.loaded) + travel, previous)
-    earliest = jnp.maximum(started + work, departure(station + 1, line.free))
-    fed = _pass_along(earliest, jnp.where(line.loaded == 0, travel + work, -jnp.inf), earliest[0], False)
-    closing = jnp.max(jnp.where(line.wraps, earliest, 0))
-    times = _pass_along(fed, jnp.where(line.free == 0, 0, -jnp.inf), closing, True)
+    # A lag of zero reads the oldest round, which binds nothing; the true waits, within this round, come next.
+    started = jnp.maximum(departure(station - 1, line.loaded) + travel, line.latest)
+    times = jnp.maximum(started + work, departure(station + 1, line.free))
+    passage = jnp.cumsum(travel + work)  # the first station always has a pallet, so no such wait passes it
+    times = jnp.where(line.starved > 0, _latest_within(times - passage, line.starved, -1) + passage, times)
+    times = _latest_within(times, line.blocked, 1)
 
-    duration = times[-1] - previous[-1]
-    line = line._replace(departures=line.departures.at[line.round].set(times), round=(line.round + 1) % depth)
+    duration = times[-1] - line.latest[-1]
+    ring = jax.lax.dynamic_update_index_in_dim(line.departures, times, line.round, 0)
+    line = line._replace(departures=ring, latest=times, round=(line.round + 1) % depth)
     return line, 1 / unit - line.price * duration, duration, rng
 
 
@@ -169,8 +179,8 @@ def assembly_line(
 
     Args:
         jam_rate: the probability that an operation jams.
-        jam_spread: above 1, makes the rates unequal: they are scattered along the line with the same mean, and the
-            worst is this many times the best.
+        jam_spread: above 1, makes the rates unequal: they are shuffled along the line with the same mean, in
+            geometric steps from the best to the worst, which is this many times the best.
         clear_time: the mean of the exponential time that a jam adds to the operation.
         cycle_time: the time of an operation that does not jam.
         transport_time: the time to reach a station from the one before.
@@ -192,7 +202,7 @@ def assembly_line(
     stations, max_buffer = _whole("stations", stations, 1), _whole("max_buffer", max_buffer, 0)
     if not 1 <= jam_spread < np.inf:
         raise ValueError(f"jam_spread is the worst jam rate over the best, so at least 1, got {jam_spread}")
-    ranks = np.argsort(np.argsort(_scattered(stations)))
+    ranks = np.argsort(np.argsort(np.arange(stations) ** 2 * _GOLDEN % 1))  # a fixed shuffle
     weights = jam_spread ** (ranks / max(stations - 1, 1))
     plant = Plant(
         _amount("jam_rate", jam_rate, (stations,)) * weights / weights.mean(),

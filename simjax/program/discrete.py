@@ -31,6 +31,10 @@ def stacked(decisions: list[PyTree]) -> PyTree:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *decisions)
 
 
+def unstacked(stack: PyTree) -> list[PyTree]:
+    return [take(stack, index) for index in range(stack_size(stack))]
+
+
 class DiscreteSet(FeasibleSet):
     """Base class of discrete sets. They decide the sizes of arrays, so their numbers are never traced."""
 

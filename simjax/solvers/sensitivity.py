@@ -21,7 +21,7 @@ from simjax.random.designs import Sampling
 from simjax.random.threefry import subkey
 from simjax.records import Array, replace
 from simjax.simulation.engine import Plan
-from simjax.simulation.estimate import best_sampling
+from simjax.simulation.estimate import PILOT, best_sampling
 from simjax.simulation.layout import Layout, as_arrays
 
 SENSITIVITY_SAMPLE = 32_768
@@ -172,6 +172,14 @@ def response(local: LocalModel) -> tuple[Array, Array, Array]:
     to_shift = back - product(inverse, product(hessian, back))
     valid = curvatures[0] > 100 * jnp.finfo(scale.dtype).eps * typical
     return -inverse * jnp.outer(scale, scale), -to_shift * scale[:, None], valid
+
+
+def tangent_replications(problem: Problem, args_tangent: list, n: int, estimator: Any = None) -> int:
+    """The most simulations that `optimum_tangent` makes, for an n too small to use Sobol points."""
+    size = problem.layout.size
+    moving = sum(np.size(rate) for rate in args_tangent if rate is not None)
+    each = 1 if estimator is None else estimator.replications(size + moving, True)
+    return len(problem.models) * (PILOT + n * each * (1 + (2 * _NARROWINGS + 4) * size))
 
 
 def optimum_tangent(

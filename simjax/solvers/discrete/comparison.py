@@ -22,7 +22,7 @@ from simjax.solvers.solver import report_progress
 
 # Decisions run in blocks of one of two widths, so that a list of any length needs at most two compilations.
 _NARROW, _WIDE = 4, 32
-_CPU_LANES = 256
+_CPU_LANES, _CACHE_BYTES = 256, 2**18
 _AFFORDABLE_OPERATIONS, _LEAST_EFFORT, _MOST_EFFORT = 2**37, 2**15, 2**23
 
 
@@ -79,8 +79,11 @@ class _Demands:
 @functools.partial(jax.jit, static_argnums=0)
 def _demands(model: Model, x: PyTree, args: tuple) -> _Demands:
     jaxpr = jax.make_jaxpr(_Block(model).one)(open_stream(jnp.zeros(2, np.uint32)), args, x)
-    lanes = most_lanes(live_bytes(jaxpr))
-    return _Demands(min(lanes, _CPU_LANES) if jax.default_backend() == "cpu" else lanes, operations(jaxpr))
+    size = live_bytes(jaxpr)
+    lanes = most_lanes(size)
+    if jax.default_backend() == "cpu":  # few lanes stay in cache, and let a small sample use every core
+        lanes = min(lanes, _CPU_LANES, max(_CACHE_BYTES >> size.bit_length(), _WIDE))
+    return _Demands(lanes, operations(jaxpr))
 
 
 def default_effort(problem: Problem) -> int:
@@ -116,11 +119,12 @@ def _summarise(ratio: bool, sign: int, sample: Moments) -> Comparison:
 
     # A difference that only rounding made must not pass for evidence.
     rounding = jnp.finfo(value.dtype).eps * jnp.abs(value)
-    excess = jnp.where(jnp.abs(excess) < rounding, 0, excess)
+    error = stderr(base_slope)
+    excess, error = (jnp.where(jnp.abs(excess) + error < rounding, 0, part) for part in (excess, error))
     counts = (
         jnp.full(len(value), tally) for tally in (sample.count - 1, sample.nonfinite, sample.unfinished)
     )
-    return Comparison(sign * value, stderr(slope), sign * excess, stderr(base_slope), *counts)
+    return Comparison(sign * value, stderr(slope), sign * excess, error, *counts)
 
 
 class Judge:

@@ -21,7 +21,7 @@ from simjax.solvers.discrete.shortlist import refuse_constraints
 from simjax.solvers.solver import Solver
 from simjax.status import Status
 
-_SMALLEST_SAMPLE = 16
+_SMALLEST_SAMPLE = 8
 _LOOKS = 10  # the doublings of one neighbourhood's sample that share the risk of dropping a better neighbour
 _SURE_SAMPLE = 4096
 
@@ -45,8 +45,12 @@ class _Evidence:
     def gains(self) -> Array:
         return np.where(self.failed, -np.inf, self.total / self.n)
 
+    @property
+    def variances(self) -> Array:
+        return self.scatter / self.n**2
+
     def highest_gains(self, risk: float) -> Array:
-        return self.gains + student_quantile(1 - risk, self.dof) * np.sqrt(self.scatter) / self.n
+        return self.gains + student_quantile(1 - risk, self.dof) * np.sqrt(self.variances)
 
 
 class _Walk:
@@ -56,14 +60,15 @@ class _Walk:
         self.judge = Judge(problem, Plan.of(solver.sampling, None, solver.mesh), budget)
         self.seeds = (subkey(key, tag) for tag in itertools.count())
         self.risk, self.epsilon = 1 - solver.level, solver.epsilon or 0.0
-        self.effort = solver.patience or (budget // 3 if budget else default_effort(problem))
-        self.patience = np.inf if solver.epsilon and not solver.patience else self.effort
         width = solver.width or default_width(problem.layout.size)
         if budget is not None and not solver.width:  # a small budget is better spent on several partial looks
-            width = min(width, max(budget // (8 * _SMALLEST_SAMPLE), 2 * problem.layout.size))
+            width = min(width, max(budget // (16 * _SMALLEST_SAMPLE), 2 * problem.layout.size))
         start = problem.layout.ravel(problem.x0).astype(np.int64)
         self.around = Neighbourhood(problem.feasible.grid(problem.layout), start, width, next(self.seeds))
         count = len(self.around.probes) + 1
+        usual = max(default_effort(problem), 512 * problem.layout.size)
+        self.effort = solver.patience or (usual if budget is None else budget // 3)
+        self.patience = np.inf if solver.epsilon and not solver.patience else self.effort
         self.least_n = int(np.clip(self.effort // (256 * count), _SMALLEST_SAMPLE, 256))
         self.least_n = self.n = max(min(self.least_n, self.effort // (4 * count)), 2)
         self.path: list[tuple[Array, float, int]] = []
@@ -118,7 +123,7 @@ class _Walk:
             total += n
             if self.failure is not None:
                 return self.failure.status
-            trials = self.around.trials(evidence.gains)
+            trials = self.around.trials(evidence.gains, evidence.variances)
             if self._try(trials, total * max(len(alive) / (2 * len(trials) + 2), 1)):
                 self.n, self.gain_bound = max(total // 2, self.least_n), np.inf
                 return Status.UNBOUNDED if self.around.ran_away else None
@@ -143,7 +148,7 @@ class LocalSearch(Solver):
     Args:
         epsilon: stop once no neighbour can be better by more than this, in the cost's units.
         patience: without `epsilon`, stop once this many replications around one point have found no move. By
-            default a third of the budget, or else 32,768 for a costly model and more for a cheap one.
+            default a third of the budget, or else at least 32,768: more for a cheap model or many variables.
         width: the most neighbours simulated around one point. The default takes all of them for up to 11
             variables. Beyond that it takes every single step and the most promising pairs.
         max_moves: the most moves.

@@ -4,6 +4,7 @@ import numpy as np
 
 from simjax.program.discrete import LARGEST_COORDINATE, Grid
 from simjax.records import Array
+from simjax.solvers.discrete.effects import Effects
 
 _MOST_PAIRS = 30_000  # pairs of coordinates looked at around one point
 _MOST_TRIALS = 30  # with the point itself, one block of comparisons
@@ -44,8 +45,7 @@ class Neighbourhood:
 
     def __init__(self, grid: Grid, x: Array, width: int, seed: Array) -> None:
         self.grid, self.width, self.rng = grid, width, np.random.default_rng(np.asarray(seed))
-        self.effects = np.zeros(2 * len(x))
-        self.x = x
+        self.effects, self.start, self.x = Effects(len(x)), x, x
         self.move_to(x)
 
     def move_to(self, x: Array) -> None:
@@ -58,6 +58,7 @@ class Neighbourhood:
             allowed &= (row[where] * steps).sum(1) <= slack
         self.where, self.steps = where[allowed], steps[allowed]
         self.last_move, self.x = x - self.x, x
+        self.effects.carry_over(self.last_move)
         self.probes = np.arange(len(self)) if len(self) <= self.width else self._choose_probes()
 
     def __len__(self) -> int:
@@ -76,7 +77,7 @@ class Neighbourhood:
         return 2 * self.where + (self.steps > 0)
 
     def _predicted(self) -> Array:
-        return (self.effects[self._directions] * np.abs(self.steps)).sum(1)
+        return (self.effects.mean[self._directions] * np.abs(self.steps)).sum(1)
 
     def _choose_probes(self) -> Array:
         single = self.steps[:, 1] == 0
@@ -96,17 +97,6 @@ class Neighbourhood:
         """The neighbours to simulate, one in each row."""
         return self.x + self._offsets(self.probes)
 
-    def _fit_effects(self, gains: Array) -> None:
-        from scipy.sparse import coo_array
-        from scipy.sparse.linalg import lsqr
-
-        known = np.isfinite(gains)
-        moves = self.probes[known]
-        entries = np.repeat(np.arange(len(moves)), 2), self._directions[moves].ravel()
-        sizes = np.abs(self.steps[moves]).ravel().astype(float)
-        design = coo_array((sizes, entries), (len(moves), len(self.effects)))
-        self.effects = lsqr(design.tocsr(), gains[known], damp=1e-3)[0]
-
     def _combinations(self, ranked: Array) -> list[Array]:
         """The best move; with the next that touches other coordinates and still fits; and so on."""
         grid, offset, offsets = self.grid, np.zeros_like(self.x), []
@@ -120,21 +110,28 @@ class Neighbourhood:
                 offsets.append(offset.copy())
         return offsets
 
-    def trials(self, gains: Array) -> Array:
+    def _leaps(self) -> list[Array]:
+        """Long steps in the coordinate that has come farthest, where one step may be too small to measure."""
+        k = np.argmax(travel := np.abs(self.x - self.start))
+        lengths = [length for length in (travel[k] // 4, travel[k] // 12) if length > 1]
+        return [sign * length * (np.arange(len(self.x)) == k) for length in lengths for sign in (1, -1)]
+
+    def trials(self, gains: Array, variances: Array) -> Array:
         """Points worth a second look, given each probe's gain: the best neighbours, and moves built from them."""
-        expected = np.full(len(self), -np.inf)
-        if not self.is_complete and np.isfinite(gains).any():
-            self._fit_effects(gains)
+        expected, known = gains, np.isfinite(gains)
+        if not self.is_complete:
+            seen = self.probes[known]
+            self.effects.fit(self._directions[seen], np.abs(self.steps[seen]), gains[known], variances[known])
             expected = self._predicted()
-        expected[self.probes] = gains
-        ranked = np.argsort(-expected, stable=True)[: np.sum(expected > 0)]
-        if not len(ranked):
-            return np.zeros((0, len(self.x)), np.int64)
-        best, measured = self._offsets(ranked[:4]), self._offsets(self.probes[[np.argmax(gains)]])
-        combined = self._combinations(ranked)
-        combined = [combined[k - 1] for k in np.unique(np.geomspace(1, len(combined), 8).round().astype(int))]
-        offsets = [*best, *measured, *combined, 2 * combined[-1], *(k * self.last_move for k in (1, 2, 4))]
-        offsets += [stretch * move for move in best[:3] for stretch in _STRETCHES]
+            expected[self.probes[~known]] = -np.inf
+        ranked, measured = (np.argsort(-gain, stable=True)[: np.sum(gain > 0)] for gain in (expected, gains))
+        offsets = [0 * self.x, *self._offsets(self.probes[measured[:3]])]
+        if len(ranked):
+            best, combined = self._offsets(ranked[:3]), self._combinations(ranked)
+            sizes = np.unique(np.geomspace(1, len(combined), 8).round().astype(int))
+            offsets += [*best, *(combined[size - 1] for size in sizes), 2 * combined[-1], *self._leaps()]
+            offsets += [k * self.last_move for k in (1, 2, 4)]
+            offsets += [stretch * move for move in best for stretch in _STRETCHES]
         points = self.x + np.array(offsets)
         points = points[self.grid.contains(points) & (points != self.x).any(1)]
         return points[np.sort(np.unique(points, axis=0, return_index=True)[1])][:_MOST_TRIALS]

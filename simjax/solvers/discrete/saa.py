@@ -113,7 +113,9 @@ def _descend(judge: Judge, seed: Array, n: int, delta: float) -> Search:
             outside = scores.violation[0] > 0
             gains = scores.violation[0] - scores.violation if outside else -scores.excess
             gains = np.where(scores.failed | (scores.violation > scores.violation[0]), -np.inf, gains)
-            trials = np.vstack([around.x, points[scores.best], around.trials(gains[1:])])
+            trials = np.vstack(
+                [around.x, points[scores.best], around.trials(gains[1:], np.zeros(len(points) - 1))]
+            )
             if len(trials) > 2 and len(trials) * each <= judge.left:
                 points, scores = trials, _score(judge, grid.decisions(trials), seed, n)
             if points[scores.best].tobytes() in visited:  # the point itself, or a tie that rounding broke

@@ -86,7 +86,8 @@ def select(
 
             risk = (1 - level) / ((turn + 2) * (turn + 3))  # sums to half of the whole risk
             margin = sample.margin(risk)
-            bound, survives = float(np.max(margin - sample.excess)), sample.excess <= margin
+            survives = (sample.excess <= margin) | (alive == leader)
+            bound = float(np.max(margin - sample.excess, initial=0.0, where=alive != leader))
             chosen = int(np.argmin(np.where(survives, excesses[alive], np.inf)))
             # The other half pays for ending on a candidate other than this round's leader.
             switched = max(bound + (sample.excess + sample.margin(risk / len(alive)))[chosen], 0.0)
