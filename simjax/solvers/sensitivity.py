@@ -177,7 +177,7 @@ def response(local: LocalModel) -> tuple[Array, Array, Array]:
 def tangent_replications(problem: Problem, args_tangent: list, n: int, estimator: Any = None) -> int:
     """The most simulations that `optimum_tangent` makes, for an n too small to use Sobol points."""
     size = problem.layout.size
-    moving = sum(np.size(rate) for rate in args_tangent if rate is not None)
+    moving = sum(rate.size for rate in args_tangent if rate is not None)
     each = 1 if estimator is None else estimator.replications(size + moving, True)
     return len(problem.models) * (PILOT + n * each * (1 + (2 * _NARROWINGS + 4) * size))
 
