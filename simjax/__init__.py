@@ -2,6 +2,8 @@
 
 from simjax.autosolve import Auto
 from simjax.errors import SimulationError, SimulationWarning
+from simjax.experiments.comparison import compare_solvers
+from simjax.experiments.sweep import sweep
 from simjax.gradients.archive import Archive
 from simjax.gradients.autodiff import IPA, Mixed, Score
 from simjax.gradients.batch_means import batch_means
@@ -88,6 +90,7 @@ __all__ = [
     "batch_means",
     "chance_of_optimum",
     "check_gradient",
+    "compare_solvers",
     "decision_region",
     "dist",
     "estimate",
@@ -105,6 +108,7 @@ __all__ = [
     "scan",
     "smooth_threshold",
     "solve",
+    "sweep",
     "two_stage",
     "value_of_information",
 ]

@@ -1,0 +1,1 @@
+"""Many solves at once: sweeps over a grid, and comparisons of solvers."""

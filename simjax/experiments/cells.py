@@ -1,0 +1,100 @@
+"""The compiled program of a sweep: one cell, a chunk of them, and a chunk shared over a mesh."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from simjax.experiments.grid import Grid
+from simjax.program.problem import Problem
+from simjax.records import Array
+from simjax.simulation.footprint import live_bytes, most_lanes
+from simjax.simulation.threads import workers
+from simjax.solvers.solver import Solver
+from simjax.solving import solve
+
+ESTIMATE_FIELDS = ("mean", "stderr", "n", "dof", "nonfinite", "unfinished")
+_MOST_CPU_CELLS = 128
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that shapes the program. `solver` is a solver, or a function from a step size to one."""
+
+    solver: Any
+    budget: int | None
+    report_n: int
+    history: bool
+
+
+Operands = tuple[Problem, Grid, Array]  # the last is the key's words
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def solve_cell(recipe: Recipe, operands: Operands, index: Array) -> dict[str, Array]:
+    """A cell's results as named columns. The names are part of the checkpoint's format."""
+    base, grid, words = operands
+    problem, step_size, seed = grid.cell(base, index)
+    solver = recipe.solver if step_size is None else recipe.solver(step_size)
+    if not isinstance(solver, Solver):
+        raise TypeError(
+            f"the function of the step size must return a solver such as sj.SA(...), got {solver!r}"
+        )
+    if getattr(solver, "mesh", None) is not None:
+        raise ValueError("a sweep shares out whole cells: pass the mesh to sj.sweep, not to its solver")
+    key = jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), seed)
+    solution = solve(problem, key, solver, budget=recipe.budget, report_n=recipe.report_n)
+    estimates, layout = (solution.value, *solution.constraints), problem.layout
+    columns = {name: jnp.stack([getattr(each, name) for each in estimates]) for name in ESTIMATE_FIELDS}
+    columns |= {
+        "x": layout.ravel(solution.x),
+        "status": solution.status,
+        "replications": solution.replications,
+    }
+    if recipe.history:
+        path = solution.history
+        columns["history_x"] = jax.vmap(layout.ravel)(path.x)
+        columns |= {"history_value": path.value, "history_replications": path.replications}
+    return columns
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def solve_chunk(recipe: Recipe, mesh: Any, operands: Operands, indices: Array) -> dict[str, Array]:
+    def run(operands: Operands, indices: Array) -> dict[str, Array]:
+        return jax.vmap(functools.partial(solve_cell, recipe, operands))(indices)
+
+    if mesh is None:
+        return run(operands, indices)
+    (axis,) = mesh.axis_names
+
+    def on_device(operands: Operands, indices: Array) -> dict[str, Array]:
+        own = run(operands, indices.reshape(mesh.size, -1)[lax.axis_index(axis)])
+        return lax.all_gather(own, axis, tiled=True)  # so that every process holds every result
+
+    whole = jax.sharding.PartitionSpec()
+    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+    return sharded(operands, indices)
+
+
+def chunk_size(jaxpr: Any, cells: int, asked: int | None, mesh: Any) -> int:
+    """Cells in a chunk: as many as suit a device's memory, evened out so that every worker has its share."""
+    devices = 1 if mesh is None else mesh.size
+    if asked is not None:
+        return devices * math.ceil(min(asked, cells) / devices)
+    most = most_lanes(live_bytes(jaxpr))
+    most = min(most, _MOST_CPU_CELLS) if jax.default_backend() == "cpu" else most
+    parts = workers() if mesh is None else devices
+    each = math.ceil(cells / (parts * math.ceil(cells / (parts * most))))
+    # Whole vector registers: a remainder is computed a lane at a time.
+    return devices * (each if each < 8 else 8 * math.ceil(each / 8))
+
+
+def run_cells(recipe: Recipe, mesh: Any, operands: Operands, chunk: int, cells: np.ndarray) -> dict[str, Any]:
+    """The columns of at most `chunk` cells, on the host. Spare lanes repeat a real cell."""
+    columns = solve_chunk(recipe, mesh, operands, np.resize(cells, chunk).astype(np.int32))
+    return {"cells": cells, **{name: np.asarray(column)[: len(cells)] for name, column in columns.items()}}

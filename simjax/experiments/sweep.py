@@ -1,0 +1,218 @@
+"""A grid of solves, run as one compiled program a chunk at a time."""
+
+import dataclasses
+import importlib.metadata
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from simjax import checks
+from simjax.errors import SimulationWarning
+from simjax.experiments import fingerprint
+from simjax.experiments.cells import Operands, Recipe, chunk_size, run_cells, solve_cell
+from simjax.experiments.checkpoint import Checkpoint, Columns
+from simjax.experiments.grid import make_grid
+from simjax.experiments.sweep_results import Sweep, gather
+from simjax.program.problem import Problem, as_problem
+from simjax.random.threefry import key_words
+from simjax.records import Array, float_type, is_traced
+from simjax.simulation.engine import Plan
+from simjax.simulation.precision import in_model_precision
+from simjax.simulation.threads import in_threads, workers
+from simjax.solvers.sa import SA
+from simjax.solvers.solver import Solver
+from simjax.solving import REPORT_SAMPLE
+from simjax.status import Status
+
+_DEFAULT_SOLVER = SA()
+
+
+@dataclasses.dataclass(frozen=True)
+class _WithGain:
+    solver: SA
+
+    def __call__(self, gain: Array) -> SA:
+        return dataclasses.replace(self.solver, optimizer=gain)
+
+
+def _solver_for(solver: Any, stepped: bool) -> Any:
+    solver = _DEFAULT_SOLVER if solver is None else solver
+    if isinstance(solver, type) or not (isinstance(solver, Solver) or callable(solver)):
+        raise TypeError(
+            f"solver must be sj.SA(...), sj.SAA(...) or a function of the step size, got {solver!r}"
+        )
+    if isinstance(solver, Solver) != stepped:
+        return solver
+    if not stepped:
+        raise ValueError("solver is a function of the step size, so give step_sizes too")
+    if isinstance(solver, SA) and solver.optimizer is None:
+        return _WithGain(solver)
+    raise ValueError(
+        "this solver has no free step size for step_sizes to set: pass a function that builds one, such as "
+        "solver=lambda step: sj.SA(optax.adam(step))"
+    )
+
+
+def _identity(recipe: Recipe, operands: Operands) -> dict[str, Any]:
+    """What a checkpoint must share with this sweep, under any version of JAX or simjax."""
+    problem, grid, words = operands
+    return {
+        "axes": [[name, length] for name, length in zip(grid.names, grid.shape, strict=True)],
+        "grid values": fingerprint.of_data(grid),
+        "the problem's numbers": fingerprint.of_data((problem.x0, problem.feasible, problem.args)),
+        "maximize": problem.maximize,
+        "key": words.tolist(),
+        "precision": float_type().name,
+        "budget": recipe.budget,
+        "report_n": recipe.report_n,
+        "history": recipe.history,
+    }
+
+
+def _versions() -> dict[str, str]:
+    own = getattr(sys.modules["simjax"], "__version__", "")
+    return {"simjax": own, "jax": jax.__version__, "optax": importlib.metadata.version("optax")}
+
+
+def _agree(stored: Columns, again: Columns) -> bool:
+    """To a small share of the sampling error, since another compiler rounds in another way."""
+    rounding = float(np.finfo(float_type()).eps) ** 0.5
+    allowed = {
+        "mean": 0.01 * np.nan_to_num(stored["stderr"]),
+        "x": rounding * np.abs(np.nan_to_num(stored["x"])).max(1, keepdims=True),
+    }
+    return all(
+        np.allclose(again[name], stored[name], rtol=rounding, atol=margin, equal_nan=True)
+        for name, margin in allowed.items()
+    )
+
+
+def _missing(pieces: list[Columns], size: int, mesh: Any) -> np.ndarray:
+    done = np.zeros(size, bool)
+    for piece in pieces:
+        done[piece["cells"]] = True
+    if mesh is not None and mesh.is_multi_process:
+        # Each process reads its own folder, and all must go on to run the same chunks.
+        from jax.experimental import multihost_utils
+
+        done = np.all(multihost_utils.process_allgather(done), axis=0)
+    return np.flatnonzero(~done)
+
+
+def _run_all(finish: Callable[[np.ndarray], None], chunks: list[np.ndarray], threaded: bool) -> None:
+    if threaded and len(chunks) > 1:
+        in_threads(finish, chunks)
+    else:
+        for cells in chunks:
+            finish(cells)
+
+
+def _warn_of_losses(result: Sweep, kept: bool) -> None:
+    counts = result.counts
+    if stopped := counts.get(Status.INTERRUPTED):
+        advice = " Run it again to go on from the checkpoint." if kept else ""
+        message = f"the sweep was interrupted with {stopped:,} of {result.size:,} cells not run.{advice}"
+        warnings.warn(message, SimulationWarning, stacklevel=4)
+    for status, count in counts.items():
+        if status.is_failure:
+            first = tuple(np.argwhere(result.status == status)[0].tolist())
+            message = (
+                f"{count:,} of {result.size:,} cells failed, the first at index {first}. {status.message}"
+            )
+            warnings.warn(message, SimulationWarning, stacklevel=4)
+
+
+@in_model_precision
+def sweep(
+    problem: Problem,
+    key: Array,
+    solver: Any = None,
+    *,
+    args: Any = None,
+    starts: Any = None,
+    step_sizes: Any = None,
+    seeds: Any = 1,
+    budget: int | None = None,
+    report_n: int = REPORT_SAMPLE,
+    history: bool = False,
+    checkpoint: str | os.PathLike | None = None,
+    chunk: int | None = None,
+    mesh: Any = None,
+    progress: bool = False,
+) -> Sweep:
+    """Solves `problem` at every combination of `args`, `starts`, `step_sizes` and `seeds`, in one program.
+
+    A cell is `sj.solve` with the key `jax.random.fold_in(key, seed)`, so cells that share a seed are on common
+    random numbers. Sweeping `args` leaves the feasible set and x0 as they are. A cell that fails gets a status
+    and a warning, and the others stand. Ctrl-C returns the cells finished so far. Call it eagerly.
+
+    Args:
+        solver: `sj.SA` (the default) or `sj.SAA`, or a function from a step size to a solver.
+        args: for each argument to vary, its name or position, and a list of values of one shape. A name is that
+            of the model's parameter, or a key of a dict in the problem's `args`.
+        starts: a list of first decisions.
+        step_sizes: each is passed to the solver function, or is the constant gain of an `sj.SA` with no optimizer.
+        seeds: how many, or a list of them.
+        budget, report_n: for each cell, as in `sj.solve`.
+        history: also keep each cell's path.
+        checkpoint: a folder for finished chunks. The same call goes on from it; any other sweep is refused.
+        chunk: cells run at once. Chosen from their memory and the back end if not given.
+        mesh: a `jax.sharding.Mesh` whose devices share the cells. Every process makes the same call.
+        progress: show a progress bar.
+
+    >>> problem = sj.problems.continuous_newsvendor()
+    >>> result = sj.sweep(problem, jax.random.key(0), args={"price": [7, 13]}, seeds=3, report_n=1000)
+    >>> result.shape, [round(float(order), 2) for order in result.x.mean(axis=1)]
+    ((2, 3), [0.14, 0.24])
+    """
+    problem, words = as_problem(problem), key_words(key)
+    if is_traced((problem, words)):
+        raise TypeError("a sweep is driven from Python, so it cannot be traced: use jax.vmap over sj.solve")
+    grid = make_grid(problem, args, starts, step_sizes, seeds)
+    budget = None if budget is None else checks.count("budget", budget)
+    solver = _solver_for(solver, step_sizes is not None)
+    recipe = Recipe(solver, budget, checks.sample_size(report_n, "report_n"), bool(history))
+    plan, operands = Plan.of(None, chunk, mesh), jax.device_get((problem, grid, words))
+    traced = solve_cell.trace(recipe, operands, np.int32(0))
+    width = chunk_size(traced.jaxpr, grid.size, plan.chunk, plan.mesh)
+
+    pieces: list[Columns] = []
+    store = None if checkpoint is None else Checkpoint(Path(checkpoint).expanduser())
+    if store is not None:
+        vouched = store.open(_identity(recipe, operands), fingerprint.of_program(traced.jaxpr), _versions())
+        pieces = store.read(traced.out_info, grid.size)
+        if pieces and not vouched:
+            sample = {name: column[:width] for name, column in pieces[0].items()}
+            if not _agree(sample, run_cells(recipe, None, operands, width, sample["cells"])):
+                raise store.refusal(
+                    "its results when a chunk is run again, so the model, solver or libraries changed"
+                )
+    missing = _missing(pieces, grid.size, plan.mesh)
+
+    from tqdm.auto import tqdm
+
+    with tqdm(
+        total=grid.size, initial=grid.size - len(missing), unit=" cells", leave=False, disable=not progress
+    ) as bar:
+
+        def finish(cells: np.ndarray) -> None:
+            pieces.append(piece := run_cells(recipe, plan.mesh, operands, width, cells))
+            if store is not None:
+                store.write(piece)
+            bar.update(len(cells))
+
+        chunks = [missing[first : first + width] for first in range(0, len(missing), width)]
+        try:
+            _run_all(finish, chunks, plan.mesh is None and workers() > 1)
+        except KeyboardInterrupt:
+            if not pieces:
+                raise
+    result = gather(problem, grid, traced.out_info, list(pieces))
+    _warn_of_losses(result, store is not None)
+    return result

@@ -1,0 +1,152 @@
+"""What a sweep returns."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from simjax.display import Rows, Summary, coordinate_names, number, shorten
+from simjax.experiments.cells import ESTIMATE_FIELDS
+from simjax.experiments.checkpoint import Columns
+from simjax.experiments.grid import START, Grid
+from simjax.experiments.table import data_frame, status_words
+from simjax.program.problem import Problem
+from simjax.program.solution import History, Solution
+from simjax.records import PyTree
+from simjax.simulation.estimate import Estimate, with_known_counts
+from simjax.simulation.layout import Layout
+from simjax.status import Status
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep(Summary):
+    """The results of `sj.sweep`, as NumPy arrays whose leading axes are those of the grid.
+
+    `result[i, j]` is one cell, as an `sj.Solution`.
+
+    Attributes:
+        axes: each axis's name and stacked values, in order: the swept `args`, `start`, `step_size`, `seed`.
+        x, value, constraints, status, replications: as on a solution; `status` holds the codes of `sj.Status`.
+        history: the paths, if they were asked for, else None.
+
+    >>> result = sj.sweep(sj.problems.continuous_newsvendor(), jax.random.key(0), seeds=4, report_n=1000)
+    >>> result.value.mean.shape, result[2].converged, len(result.to_pandas())
+    ((4,), True, 4)
+    """
+
+    axes: dict[str, PyTree]
+    x: PyTree
+    value: Estimate
+    constraints: tuple[Estimate, ...]
+    status: np.ndarray
+    replications: np.ndarray
+    history: History | None
+    maximize: bool
+    names: tuple[str, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.status.shape
+
+    @property
+    def size(self) -> int:
+        return self.status.size
+
+    @property
+    def converged(self) -> np.ndarray:
+        return self.status == Status.OK
+
+    @property
+    def counts(self) -> dict[Status, int]:
+        """How many cells ended in each way."""
+        codes, counts = np.unique(self.status, return_counts=True)
+        return {Status(code): count for code, count in zip(codes.tolist(), counts.tolist(), strict=True)}
+
+    def __getitem__(self, index: Any) -> Solution:
+        if np.ndim(self.status[index]):
+            raise TypeError(
+                f"a cell needs one whole number for each of {', '.join(self.axes)}, got {index!r}"
+            )
+        x, estimates, path = jax.tree.map(
+            lambda leaf: leaf[index], (self.x, (self.value, *self.constraints), self.history)
+        )
+        value, *constraints = map(with_known_counts, estimates)
+        return Solution(
+            x, value, Status(int(self.status[index])), int(self.replications[index]), path,
+            constraints=tuple(constraints), maximize=self.maximize, names=self.names,
+        )  # fmt: skip
+
+    def to_pandas(self) -> Any:
+        """A row for each cell: its place on each axis, the decision, `value`, `stderr`, `status` and so on.
+
+        An axis of vectors has a column for each number. Needs the `table` extra.
+        """
+        columns: list[tuple[str, Any]] = []
+        for (name, stack), at in zip(self.axes.items(), np.indices(self.shape), strict=True):
+            columns += zip(self._labels(name), _numbers(stack, 1, at.reshape(-1)), strict=True)
+        columns += zip(self.names, _numbers(self.x, len(self.shape), slice(None)), strict=True)
+        results = {"value": self.value.mean, "stderr": self.value.stderr}
+        for k, constraint in enumerate(self.constraints):
+            results |= {f"constraint {k}": constraint.mean, f"constraint {k} stderr": constraint.stderr}
+        results |= {"replications": self.replications, "converged": self.converged}
+        fixed = {name: column.reshape(-1) for name, column in results.items()} | {
+            "status": status_words(self.status)
+        }
+        return data_frame(
+            [*((name + "_" * (name in fixed), column) for name, column in columns), *fixed.items()]
+        )
+
+    def _labels(self, axis: str) -> list[str]:
+        if axis == START:
+            return [START] if len(self.names) == 1 else [f"{START} {name}" for name in self.names]
+        return coordinate_names({axis: jax.tree.map(lambda leaf: leaf[0], self.axes[axis])})
+
+    def _title(self) -> str:
+        return f"Sweep: {self.size:,} cells"
+
+    def _rows(self) -> Rows:
+        rows = [(name, _span(stack)) for name, stack in self.axes.items()]
+        finite = self.value.mean[np.isfinite(self.value.mean)]
+        if finite.size:
+            rows.append(("value", f"from {number(finite.min())} to {number(finite.max())}"))
+        return shorten([*rows, ("status", ", ".join(f"{count:,} {s}" for s, count in self.counts.items()))])
+
+
+def _numbers(tree: PyTree, axes: int, rows: Any) -> list[np.ndarray]:
+    """A column for each number of a pytree that has this many leading axes."""
+    leaves = [leaf.reshape(math.prod(leaf.shape[:axes]), -1) for leaf in jax.tree.leaves(tree)]
+    return [column for leaf in leaves for column in leaf[rows].T]
+
+
+def _span(stack: PyTree) -> str:
+    if not (isinstance(stack, np.ndarray) and stack.ndim == 1):
+        return f"{len(jax.tree.leaves(stack)[0]):,} values"
+    if len(stack) <= 6:
+        return ", ".join(map(number, stack))
+    return f"{len(stack):,} values from {number(stack.min())} to {number(stack.max())}"
+
+
+def gather(problem: Problem, grid: Grid, shapes: dict[str, Any], pieces: list[Columns]) -> Sweep:
+    """The chunks in their places. A cell that none of them holds is interrupted, with NaN for its numbers."""
+    table: dict[str, Any] = {}
+    for name, row in shapes.items():
+        blank = int(Status.INTERRUPTED) if name == "status" else np.nan if row.dtype.kind == "f" else 0
+        column = np.full((grid.size, *row.shape), blank, row.dtype)
+        for piece in pieces:
+            column[piece["cells"]] = piece[name]
+        table[name] = column.reshape(grid.shape + row.shape)
+    layout: Layout = problem.layout
+    value, *constraints = (
+        Estimate(*(table[name][..., k] for name in ESTIMATE_FIELDS)) for k in range(len(problem.models))
+    )
+    path = None
+    if "history_x" in table:
+        path = History(
+            layout.unravel(table["history_x"]), table["history_value"], table["history_replications"]
+        )
+    return Sweep(
+        dict(zip(grid.names, grid.stacks, strict=True)), layout.unravel(table["x"]), value, tuple(constraints),
+        table["status"], table["replications"], path, problem.maximize, problem.names or tuple(layout.names),
+    )  # fmt: skip
