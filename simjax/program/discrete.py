@@ -1,7 +1,7 @@
 """Discrete feasible sets: a list of candidates, and the whole numbers in a polytope."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -118,14 +118,17 @@ class Choices(DiscreteSet):
         return self[matches[np.argmin(np.nan_to_num(np.abs(rows[matches] - flat)).sum(1))]]
 
 
-class Grid:
+class Grid(NamedTuple):
     """A lattice on the flat decision: `low <= x <= high` and `matrix @ x <= limits`, in float64."""
 
-    def __init__(self, layout: Layout, low: Array, high: Array, matrix: Array, limits: Array) -> None:
-        self.layout, self.low, self.high, self.matrix = layout, low, high, matrix
-        # Prices such as 0.1 are rounded, perhaps to float32, and three of them must still fit in 0.3.
-        exact = (matrix % 1 == 0).all(1)
-        self.limits = limits + np.where(exact, 1e-9, 2e-7 * (np.abs(limits) + np.abs(matrix).sum(1)))
+    layout: Layout
+    low: Array
+    high: Array
+    matrix: Array
+    limits: Array
+
+    def within(self, x: Array, radius: int) -> "Grid":
+        return self._replace(low=np.maximum(self.low, x - radius), high=np.minimum(self.high, x + radius))
 
     def contains(self, rows: Array) -> Array:
         inside = (rows >= self.low) & (rows <= self.high)
@@ -189,7 +192,10 @@ class Lattice(DiscreteSet):
             region = self.relaxation.region(layout)
         low = np.maximum(np.ceil(region.low), -LARGEST_COORDINATE)
         high = np.minimum(np.floor(region.high), LARGEST_COORDINATE)
-        return Grid(layout, low, high, region.matrix, region.limits)
+        # Prices such as 0.1 are rounded, perhaps to float32, and three of them must still fit in 0.3.
+        rounding = 2e-7 * (np.abs(region.limits) + np.abs(region.matrix).sum(1))
+        limits = region.limits + np.where((region.matrix % 1 == 0).all(1), 1e-9, rounding)
+        return Grid(layout, low, high, region.matrix, limits)
 
     def points(self, layout: Layout, most: int) -> PyTree | None:
         grid = self.grid(layout)

@@ -15,7 +15,7 @@ from simjax.records import Array
 from simjax.simulation.engine import Plan
 from simjax.simulation.estimate import Estimate, student_quantile
 from simjax.solvers.discrete.comparison import Comparison, Judge, default_effort
-from simjax.solvers.discrete.neighbourhood import Neighbourhood, default_width
+from simjax.solvers.discrete.neighbourhood import MOST_TRIALS, Neighbourhood, default_width
 from simjax.solvers.discrete.selection import failed_search, require_eager
 from simjax.solvers.discrete.shortlist import refuse_constraints
 from simjax.solvers.solver import Solver
@@ -24,6 +24,7 @@ from simjax.status import Status
 _SMALLEST_SAMPLE = 8
 _LOOKS = 10  # the doublings of one neighbourhood's sample that share the risk of dropping a better neighbour
 _SURE_SAMPLE = 4096
+_MOST_FARTHER = 2000
 
 
 class _Evidence:
@@ -49,8 +50,8 @@ class _Evidence:
     def variances(self) -> Array:
         return self.scatter / self.n**2
 
-    def highest_gains(self, risk: float) -> Array:
-        return self.gains + student_quantile(1 - risk, self.dof) * np.sqrt(self.variances)
+    def margins(self, risk: float) -> Array:
+        return student_quantile(1 - risk, self.dof) * np.sqrt(self.variances)
 
 
 class _Walk:
@@ -93,6 +94,7 @@ class _Walk:
 
     def _try(self, trials: Array, wanted: float) -> bool:
         """Moves to the best trial that a fresh sample shows to be better."""
+        trials = trials[: int(min(len(trials), self.judge.left // 4))]
         n = self._size(wanted, len(trials), np.inf)
         if not (n and len(trials)):
             return False
@@ -102,22 +104,35 @@ class _Walk:
         if better.any():
             best = int(np.argmin(np.where(better, sample.excess, np.inf)))
             self.path.append((trials[best - 1], sample.value[best], self.judge.spent))
+            self.gain_bound, self.skipped = np.inf, 0
             self.around.move_to(trials[best - 1])
         return bool(better.any())
 
-    def step(self) -> Status | None:
-        """Doubles the sample of one neighbourhood until it yields a move, or else says why the search ends."""
+    def _escapes(self, gains: Array) -> bool:
+        """One look beyond the neighbours, since a point may be beaten only by several changes together."""
+        room = min(self.effort / 4, self.judge.left / 2)
+        points = self.around.farther(gains, int(min(room / _SMALLEST_SAMPLE, _MOST_FARTHER)))
+        n = self._size(_SURE_SAMPLE // 8, len(points), room)
+        if not (n and len(points)):
+            return False
+        sample = self._compare(points, n)
+        with np.errstate(invalid="ignore"):
+            hopeful = ~sample.failed & (sample.excess < sample.margin(self.risk))
+        best = np.argsort(np.where(hopeful, sample.excess, np.inf)[1:])[: min(hopeful[1:].sum(), MOST_TRIALS)]
+        return self._try(points[best], min(room / (len(best) + 1), _SURE_SAMPLE))
+
+    def _race(self, evidence: _Evidence) -> Status | None:
+        """Doubles the sample of the neighbourhood until it yields a move, or else says why not."""
         points, limit = self.around.points, self.judge.spent + self.patience
-        evidence, alive = _Evidence(len(points)), np.arange(len(points))
+        alive, total = np.arange(len(points)), 0
         # A small sample can miss a rare cost altogether, so it may suggest a move but cannot rule one out.
-        sure, total = min(self.effort // (8 * len(points) + 8), _SURE_SAMPLE), 0
-        self.gain_bound = np.inf
+        sure = min(self.effort // (8 * len(points) + 8), _SURE_SAMPLE)
+        short = self.judge.left < self.patience / 3 or self.patience == np.inf
         while True:
-            short = self.judge.left < limit - self.judge.spent or self.patience == np.inf
             # Part of the budget is kept for the trials, and the first look is allowed however impatient.
             room = min(limit - self.judge.spent if total else np.inf, 0.7 * self.judge.left)
             n = self._size(total or self.n, len(alive), room)
-            if not n or (n < total / 4):
+            if not n or n < total / 4:
                 return Status.BUDGET if short or not total else Status.OK
             evidence.add(alive, self._compare(points[alive], n), n)
             total += n
@@ -125,15 +140,26 @@ class _Walk:
                 return self.failure.status
             trials = self.around.trials(evidence.gains, evidence.variances)
             if self._try(trials, total * max(len(alive) / (2 * len(trials) + 2), 1)):
-                self.n, self.gain_bound = max(total // 2, self.least_n), np.inf
-                return Status.UNBOUNDED if self.around.ran_away else None
-            highest = evidence.highest_gains(self.risk / _LOOKS)
+                self.n = max(total // 2, self.least_n)
+                return None
+            highest = evidence.gains + evidence.margins(self.risk / _LOOKS)
+            # A neighbour that is plainly better was passed up only for want of a second sample.
+            if self.judge.budget is not None and len(points):
+                short |= np.any(evidence.gains > evidence.margins(self.risk / _LOOKS / len(points)))
             self.gain_bound, self.skipped = highest.max(initial=0.0), int(evidence.failed.sum())
             if self.gain_bound <= self.epsilon and total >= sure:
                 return Status.OK
             # Even poor probes are kept where they predict the neighbours that are not simulated.
             drops = self.around.is_complete and total >= sure
             alive = alive[highest[alive] > (self.epsilon if drops else -np.inf)]
+
+    def step(self) -> Status | None:
+        """Makes one move, or says why the search ends."""
+        evidence = _Evidence(len(self.around.probes))
+        status = self._race(evidence)
+        if status == Status.OK and self.around.is_complete and self._escapes(evidence.gains):
+            status, self.n = None, self.least_n
+        return Status.UNBOUNDED if self.around.ran_away else status
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,8 +168,8 @@ class LocalSearch(Solver):
 
     A neighbour differs by a step in one coordinate, or in two, as in a swap. They are simulated together on common
     random numbers. The best of them, and longer moves built from them, are then tried on a fresh sample, and one is
-    taken only if it is better at confidence `level`. Otherwise the sample doubles. Neighbours whose cost is not
-    finite are passed over. It cannot be traced.
+    taken only if it is better at confidence `level`. Otherwise the sample doubles. Before it stops, it looks once a
+    few moves farther. Neighbours whose cost is not finite are passed over. It cannot be traced.
 
     Args:
         epsilon: stop once no neighbour can be better by more than this, in the cost's units.

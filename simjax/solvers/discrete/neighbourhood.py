@@ -7,7 +7,8 @@ from simjax.records import Array
 from simjax.solvers.discrete.effects import Effects
 
 _MOST_PAIRS = 30_000  # pairs of coordinates looked at around one point
-_MOST_TRIALS = 30  # with the point itself, one block of comparisons
+_WIDEST_BOX = 3
+MOST_TRIALS = 30  # with the point itself, one block of comparisons
 _STRETCHES = (2, 4, 8, 16, 32)
 
 
@@ -134,7 +135,22 @@ class Neighbourhood:
             offsets += [stretch * move for move in best for stretch in _STRETCHES]
         points = self.x + np.array(offsets)
         points = points[self.grid.contains(points) & (points != self.x).any(1)]
-        return points[np.sort(np.unique(points, axis=0, return_index=True)[1])][:_MOST_TRIALS]
+        return points[np.sort(np.unique(points, axis=0, return_index=True)[1])][:MOST_TRIALS]
+
+    def farther(self, gains: Array, most: int) -> Array:
+        """Up to `most` points beyond the neighbours: a whole box round the point if one fits, and otherwise two
+        of the least harmful moves together.
+        """
+        boxes = (self.grid.within(self.x, radius).rows(most) for radius in range(_WIDEST_BOX, 0, -1))
+        points = next((box for box in boxes if box is not None), None)
+        if points is None:
+            mildest = self._offsets(
+                self.probes[np.argsort(-gains)[: int((2 * min(most, self.width)) ** 0.5)]]
+            )
+            first, second = np.triu_indices(len(mildest), 1)
+            points = np.unique(self.x + mildest[first] + mildest[second], axis=0)
+        near = {point.tobytes() for point in (self.x, *self.points)}
+        return points[self.grid.contains(points) & np.array([p.tobytes() not in near for p in points], bool)]
 
     def describe(self) -> str:
         if self.is_complete:

@@ -85,15 +85,15 @@ def select(
             excesses[alive] += n * sample.excess  # ranks as the values do, without their rounding
 
             risk = (1 - level) / ((turn + 2) * (turn + 3))  # sums to half of the whole risk
-            margin = sample.margin(risk)
-            survives = (sample.excess <= margin) | (alive == leader)
-            bound = float(np.max(margin - sample.excess, initial=0.0, where=alive != leader))
+            margin, rivals = sample.margin(risk), alive != leader
+            bound = float(np.max(margin - sample.excess, initial=0.0, where=rivals))
+            # The other half pays for what is said of a rival that this round's own data picked out.
+            most_excess = np.where(rivals, sample.excess + sample.margin(risk / len(alive)), 0)
+            survives = np.where(rivals, sample.excess <= margin, most_excess.min() >= 0)
             chosen = int(np.argmin(np.where(survives, excesses[alive], np.inf)))
-            # The other half pays for ending on a candidate other than this round's leader.
-            switched = max(bound + (sample.excess + sample.margin(risk / len(alive)))[chosen], 0.0)
-            if bound <= epsilon < switched:
-                chosen = reference
-            bound = bound if chosen == reference else float(switched)
+            if bound <= epsilon < bound + most_excess[chosen]:
+                chosen = reference if survives[reference] else int(np.argmin(most_excess))
+            bound = max(bound + float(most_excess[chosen]), 0.0)
             gap = _gap(sample, chosen, bound, risk, level, problem.sign, n)
             leader, alive = alive[chosen], alive[survives]
             path.append((leader, problem.sign * sample.value[chosen], judge.spent))
