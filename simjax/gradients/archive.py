@@ -44,8 +44,8 @@ def _replay(
         outcome = model.run(
             layout.unravel(x), in_mode(rng, Mode("score", reweighting=True, weighted=False)), args, 0.0
         )
-        return jnp.where(outcome.unfinished, jnp.nan, scalar(outcome.cost)), jnp.asarray(
-            outcome.rng.log_weight
+        return jnp.where(outcome.unfinished, jnp.nan, scalar(outcome.cost)), jnp.where(
+            outcome.rng.valid, outcome.rng.log_weight, jnp.nan
         )
 
     return jax.vmap(lane, axis_name=DECISIONS, out_axes=(cost_axis, 0))(lanes)

@@ -1,29 +1,21 @@
-"""A float64 logarithm that vectorises. XLA calls the C library once for each element."""
+"""A logarithm for uniforms. XLA's spends time on special values in float32, and does not vectorise in float64."""
 
+import functools
 from fractions import Fraction
-from math import comb, log
+from math import comb, log, sqrt
 
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from simjax.records import Array
 
-_ORDER = 8
-_ONE = 0x3FF << 52
-_ROOT_HALF = 0x3FE6A09E667F3BCD
 
-
-def _pade() -> tuple[list[float], list[float]]:
-    """The diagonal Padé approximant of log(1 + f), lowest power first; exact to rounding for |f| < 0.42."""
-    below = [Fraction(comb(_ORDER, k) ** 2, comb(2 * _ORDER, k)) for k in range(_ORDER + 1)]
-    above = [
-        sum(below[j] * Fraction((-1) ** (k - j + 1), k - j) for j in range(k)) for k in range(_ORDER + 1)
-    ]
+@functools.cache
+def _pade(order: int) -> tuple[list[float], list[float]]:
+    """The diagonal Padé approximant of log(1 + f): numerator and denominator, lowest power first."""
+    below = [Fraction(comb(order, k) ** 2, comb(2 * order, k)) for k in range(order + 1)]
+    above = [sum(below[j] * Fraction((-1) ** (k - j + 1), k - j) for j in range(k)) for k in range(order + 1)]
     return [float(c) for c in above], [float(c) for c in below]
-
-
-_ABOVE, _BELOW = _pade()
 
 
 def horner(coefficients: list[float], x: Array) -> Array:
@@ -34,13 +26,13 @@ def horner(coefficients: list[float], x: Array) -> Array:
 
 
 def fast_log(u: Array) -> Array:
-    """log(u) for positive normal numbers. It has no derivative in float64, which a uniform does not need."""
-    if u.dtype != np.float64:
-        return jnp.log(u)
-    word = np.uint64
-    bits = lax.bitcast_convert_type(u, word) + word(_ONE - _ROOT_HALF)
-    exponent = (bits >> word(52)).astype(np.int32).astype(np.float64) - 1023
-    f = lax.bitcast_convert_type((bits & word(2**52 - 1)) + word(_ROOT_HALF), np.float64) - 1
-    below = horner(_BELOW, f)
-    # Ending on the division stops XLA from copying all of this, and the hash, into each consumer.
-    return (exponent * log(2) * below + horner(_ABOVE, f)) / below
+    """log(u) to a few roundings, for positive normal numbers. It has no derivative, which a uniform does not need."""
+    word, order = (np.uint64, 8) if u.dtype == np.float64 else (np.uint32, 4)
+    limits, (above, below) = np.finfo(u.dtype), _pade(order)
+    one, root_half = np.array([1, sqrt(0.5)], u.dtype).view(word)
+    bits = lax.bitcast_convert_type(u, word) + (one - root_half)
+    exponent = ((bits >> word(limits.nmant)).astype(np.int32) - (limits.maxexp - 1)).astype(u.dtype)
+    f = lax.bitcast_convert_type((bits & word(2**limits.nmant - 1)) + root_half, u.dtype) - 1
+    denominator = horner(below, f)
+    # Ending on the division stops XLA from copying all of this into each consumer.
+    return (exponent * log(2) * denominator + horner(above, f)) / denominator

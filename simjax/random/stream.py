@@ -1,5 +1,6 @@
 """The stream that a model draws from, and the mode that decides what a draw does."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -75,7 +76,8 @@ class Stream:
     size: Array  # of the sample
     counter: Array  # stays a NumPy number, and so known, until the stream enters a loop
     log_weight: Array  # likelihood ratio of the score draws, against the reference decision
-    log_importance: Array  # likelihood ratio against proposals; NaN after an invalid parameter
+    log_importance: Array  # likelihood ratio against proposals
+    valid: Array  # False after a draw with an invalid parameter
     mode: Mode = static(Mode())
     sampling: Sampling = static(Sampling())
 
@@ -115,12 +117,8 @@ class Stream:
         if proposal is not None:
             ratio = target.with_fixed_support().log_prob(value) - source.log_prob(value)
             log_importance = log_importance + jnp.sum(ratio, dtype=float_type())
-        for holds in conditions.values():
-            if reweighted:  # the draw was the reference's, and only the weight is at fault
-                log_weight = jnp.where(holds, log_weight, jnp.nan)
-            else:
-                log_importance = jnp.where(holds, log_importance, jnp.nan)
-        return value, replace(after, log_weight=log_weight, log_importance=log_importance)
+        valid = functools.reduce(jnp.logical_and, conditions.values(), self.valid)
+        return value, replace(after, log_weight=log_weight, log_importance=log_importance, valid=valid)
 
     def key(self) -> tuple[Array, "Stream"]:
         """Returns `(key, stream)`, for `jax.random`. Draws made from the key have no density for simjax."""
@@ -169,7 +167,7 @@ def open_stream(seed: Array, index: Array = 0, size: Array = 1, sampling: Sampli
     """The stream of replication `index`. Its draws depend on the seed and the index alone."""
     zero = float_type().type(0)
     index, size = (jnp.asarray(value).astype(U32) for value in (index, size))
-    return Stream(seed[0], seed[1], index, size, U32(0), zero, zero, Mode(), sampling or Sampling())
+    return Stream(seed[0], seed[1], index, size, U32(0), zero, zero, np.True_, Mode(), sampling or Sampling())
 
 
 def in_mode(rng: Stream, mode: Mode) -> Stream:
@@ -199,6 +197,8 @@ def weigh(rng: Stream, cost: Array, baseline: Array) -> Array:
     """The cost times the likelihood ratios so far, with the noise that a constant baseline explains removed."""
     if not _is_zero(rng.log_importance):
         cost = cost * jnp.exp(rng.log_importance)
-    if _is_zero(rng.log_weight) or not rng.mode.weighted:
+    if not rng.mode.weighted:
         return cost
-    return cost + (cost - baseline) * excess_weight(rng)
+    if not _is_zero(rng.log_weight):
+        cost = cost + (cost - baseline) * excess_weight(rng)
+    return cost if rng.valid is np.True_ else jnp.where(rng.valid, cost, jnp.nan)

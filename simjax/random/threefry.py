@@ -60,11 +60,14 @@ def subkey(key: Any, tag: Array) -> Array:
 
 def to_uniform(high: Array, low: Array) -> Array:
     """A uniform strictly inside (0, 1), from 31 random bits in float32 and 52 in float64."""
+    # XLA copies cheap operations, such as the whole hash, into every consumer, but stores a quotient. This
+    # divisor is always 1, which XLA cannot tell and the code generator can.
+    one = ((high | U32(2**31)) >> U32(31)).astype(np.int32).astype(float_type())
     if float_type() == np.float32:
         steps = (high >> U32(1)).astype(np.int32).astype(np.float32)
-        return lax.min((steps + 0.5) * 2.0**-31, np.float32(1 - 2.0**-24))
+        return lax.min((steps + 0.5) * 2.0**-31, np.float32(1 - 2.0**-24)) / one
     mantissa = (high.astype(np.uint64) << np.uint64(20)) | (low >> U32(12)).astype(np.uint64)
-    return lax.bitcast_convert_type(mantissa | np.uint64(0x3FF << 52), np.float64) - (1 - 2.0**-53)
+    return (lax.bitcast_convert_type(mantissa | np.uint64(0x3FF << 52), np.float64) - (1 - 2.0**-53)) / one
 
 
 def inside_unit_interval(u: Array) -> Array:

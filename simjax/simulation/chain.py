@@ -80,7 +80,7 @@ class Chain:
         return LongRun(self._transitions, checks.count("steps", steps), checks.count("warmup", warmup, 0))
 
     def regenerative(
-        self, regenerates: Callable[[PyTree], Array], *, steps: int = 256, max_steps: int = STEP_LIMIT
+        self, regenerates: Callable[[PyTree], Array], *, steps: int = 1024, max_steps: int = STEP_LIMIT
     ) -> Model:
         """The exact steady-state cost, as a ratio of cycle cost to cycle length.
 

@@ -38,18 +38,23 @@ def _holds(test: Callable[[PyTree], Array], state: PyTree) -> Array:
     return verdict.astype(bool)
 
 
-def _turn_over(transitions: Transitions, x: PyTree, args: tuple, lane: _Lane, ended: Array) -> _Lane:
+def _turn_over(
+    transitions: Transitions, x: PyTree, args: tuple, before: Stream, lane: _Lane, ended: Array
+) -> _Lane:
     """Where a cycle has ended, starts the next with a clean likelihood ratio."""
-    rng = lane.rng
-    state, fresh = transitions.begin(x, replace(rng, log_weight=zero(), log_importance=zero()), args)
+    rng, clean = lane.rng, zero()
+    state, fresh = transitions.begin(x, replace(rng, log_weight=clean, log_importance=clean), args)
     sums = lane.weight_sums
     if sums is not None:
         weight = jnp.where(ended, jnp.exp(rng.log_weight), 0)
         sums = (sums[0] + ended, sums[1] + weight, sums[2] + weight**2)
     weights = {
-        name: jnp.where(ended, getattr(fresh, name), getattr(rng, name))
-        for name in ("log_weight", "log_importance")
+        "log_weight": jnp.where(ended, fresh.log_weight, rng.log_weight),
+        "log_importance": rng.log_importance,
     }
+    # Left untouched where no draw has a proposal, the compiler sees that it stays zero and drops its exponential.
+    if rng.log_importance is not before.log_importance or fresh.log_importance is not clean:
+        weights["log_importance"] = jnp.where(ended, fresh.log_importance, rng.log_importance)
     return lane._replace(
         state=select(ended, state, lane.state),
         rng=replace(fresh, **weights),
@@ -75,14 +80,14 @@ class Episodes(Model):
         vars(self).update(restarts=self.episodes > 1)
 
     def run(self, x: PyTree, rng: Stream, args: tuple, baseline: Array) -> Outcome:
-        def close(lane: _Lane) -> _Lane:
+        def close(before: Stream, lane: _Lane) -> _Lane:
             ended = _holds(self.stop, lane.state)
             last = 0.0 if self.terminal is None else scalar(as_cost(self.terminal(x, lane.state, *args)))
             final = weigh(lane.rng, last, 0.0) - baseline * excess_weight(lane.rng)
             progress = lane.progress + ended
             busy = (progress < self.episodes) & (ended | (lane.age < self.max_steps))
             lane = lane._replace(cost=lane.cost + jnp.where(ended, final, 0), progress=progress, busy=busy)
-            return _turn_over(self.transitions, x, args, lane, ended) if self.restarts else lane
+            return _turn_over(self.transitions, x, args, before, lane, ended) if self.restarts else lane
 
         def step(lane: _Lane) -> _Lane:
             state, cost, _, rng = self.transitions.take(x, lane.state, lane.rng, args)
@@ -91,7 +96,7 @@ class Episodes(Model):
             )
             # An episode may start in a state where it stops.
             waiting = lane._replace(rng=replace(lane.rng, counter=rng.counter))
-            return close(select(_holds(self.stop, lane.state), waiting, moved))
+            return close(lane.rng, select(_holds(self.stop, lane.state), waiting, moved))
 
         lane = lax.while_loop(
             lambda lane: lane.busy, step, _new_lane(self.transitions, x, rng, args, self.restarts)
@@ -122,6 +127,7 @@ class Regenerative(Model):
                 self.transitions,
                 x,
                 args,
+                lane.rng,
                 _Lane(state, rng, cost, length, age, progress, lane.weight_sums, busy),
                 ended,
             )

@@ -16,7 +16,7 @@ from simjax.random.designs import Antithetic, Randomised, Sampling
 from simjax.random.stream import Stream, open_stream
 from simjax.records import Array, PyTree, is_traced, replace
 from simjax.simulation import moments
-from simjax.simulation.footprint import live_bytes, most_lanes
+from simjax.simulation.footprint import most_lanes
 from simjax.simulation.moments import NO_FAILURE, Moments
 from simjax.simulation.threads import in_threads, workers
 
@@ -75,7 +75,7 @@ class _Footprint:
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _footprint(observe: Observe, sampling: Sampling, operands: PyTree, seed: Array) -> _Footprint:
     traced = _one.trace(observe, sampling, operands, seed, np.int32(1), np.int32(0))
-    return _Footprint(traced.out_info[0].shape[0], most_lanes(live_bytes(traced.jaxpr)))
+    return _Footprint(traced.out_info[0].shape[0], most_lanes(traced.jaxpr))
 
 
 def _chunk_moments(

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 # Lanes and bytes of one chunk. A CPU wants its working set in cache; an accelerator wants to be filled.
-_LIMITS = {"cpu": (2048, 2**28)}
+_LIMITS = {"cpu": (1024, 2**28)}
 _ACCELERATOR_LIMITS = (2**17, 2**31)
 
 
@@ -47,7 +47,17 @@ def operations(jaxpr: Any) -> int:
     return total
 
 
-def most_lanes(replication_bytes: int, backend: str | None = None) -> int:
+def _has_open_loop(jaxpr: Any) -> bool:
+    return any(
+        equation.primitive.name == "while"
+        or any(map(_has_open_loop, _inner_jaxprs(equation.params.values())))
+        for equation in jaxpr.eqns
+    )
+
+
+def most_lanes(jaxpr: Any, backend: str | None = None) -> int:
     """The largest power of two that fits the back end's limits."""
     lanes, budget = _LIMITS.get(backend or jax.default_backend(), _ACCELERATOR_LIMITS)
-    return min(lanes, 2 ** int(math.log2(max(budget // max(replication_bytes, 1), 1))))
+    if _has_open_loop(jaxpr):  # a chunk takes as long as its slowest lane
+        lanes //= 2
+    return min(lanes, 2 ** int(math.log2(max(budget // max(live_bytes(jaxpr), 1), 1))))

@@ -86,7 +86,7 @@ class Layout:
         template = self.unravel(np.zeros(self.size))
         if isinstance(template, np.ndarray) and isinstance(value, tuple):
             value = list(value)
-        if isinstance(template, tuple) and isinstance(value, list):
+        if type(template) is tuple and (isinstance(value, list) or getattr(value, "ndim", 0) == 1):
             value = tuple(value)
 
         def fill(part: Array, subtree: PyTree) -> PyTree:
