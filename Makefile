@@ -1,0 +1,37 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint notebooks bench study
+
+demo: $(VENV)/.base
+	$(BIN)/python examples/newsvendor_demo.py
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Runs every notebook. With WRITE=--write, also stores the outputs.
+notebooks: $(VENV)/.dev
+	$(BIN)/python notebooks/execute.py $(WRITE)
+
+bench: $(VENV)/.bench
+	@set -e; for script in $$(grep -l '^if __name__' benchmarks/*.py | grep -v _peer); do echo "== $$script"; $(BIN)/python $$script; done
+
+study: $(VENV)/.bench
+	@set -e; for script in $$(grep -l '^if __name__' studies/*.py); do echo "== $$script"; $(BIN)/python $$script; done
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+$(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e '.[$*]'
+	touch $@

@@ -1,0 +1,74 @@
+"""How often gap bounds, Sobol intervals and the gradient check are right."""
+
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import simjax as sj
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from tests.gradients.faults import CORRECT, FAULTY  # noqa: E402
+from tests.models import bowl, keys  # noqa: E402
+
+RUNS = 1000
+OPTIMA = {1: [11.446, 16.783], 3: [6.916, 22.814]}
+
+
+def precise_value(problem, x):
+    return sj.estimate(
+        problem.model, x, jax.random.key(1), n=2**21, args=problem.args, sampling=sj.Sobol()
+    ).mean
+
+
+def gap_bounds():
+    print(f"95% gap bounds from 20 batches of 200, {RUNS} runs")
+    cases = {
+        f"newsvendor {case}": (sj.problems.newsvendor(case), np.array(best)) for case, best in OPTIMA.items()
+    }
+    cases["smooth bowl"] = (
+        sj.Problem(bowl, np.zeros(2), args=(np.array([2.0, 3.0]),), convex=True),
+        np.array([2.0, 3.0]),
+    )
+    for name, (problem, best) in cases.items():
+        for label, x in (("near", 0.95 * best), ("poor", 0.6 * best)):
+            truth = abs(precise_value(problem, x) - precise_value(problem, best))
+            bounds = [sj.optimality_gap(problem, x, key, n=200, batches=20).bound for key in keys(RUNS)]
+            covered, ratio = np.mean(np.array(bounds) >= truth), np.median(bounds) / truth
+            print(
+                f"  {name}, {label}: gap {truth:.3f}, covered {covered:.1%}, median bound {ratio:.2f} times it",
+                flush=True,
+            )
+
+
+def sobol():
+    print(f"The newsvendor's value at n = 4,096, {RUNS} runs")
+    for case, best in OPTIMA.items():
+        problem = sj.problems.newsvendor(case)
+        results = [
+            sj.estimate(problem.model, best, key, n=4096, args=problem.args, sampling=sj.Sobol())
+            for key in keys(RUNS)
+        ]
+        plain = (
+            sj.estimate(problem.model, best, jax.random.key(1), n=2**20, args=problem.args).stderr ** 2 * 2**8
+        )
+        low, high = np.transpose([result.interval() for result in results])
+        truth, variance = precise_value(problem, best), np.var([result.mean for result in results])
+        print(
+            f"  case {case}: Sobol cuts the variance {plain / variance:.0f} times, intervals cover {np.mean((low < truth) & (truth < high)):.1%}"
+        )
+
+
+def gradient_checks():
+    print("Verdicts of check_gradient in 100 seeds")
+    for name, (model, x, args) in (FAULTY | CORRECT).items():
+        verdicts = [sj.check_gradient(model, x, key, args=args).verdict for key in keys(100)]
+        counts = ", ".join(f"{verdicts.count(verdict)} {verdict}" for verdict in sorted(set(verdicts)))
+        print(f"  {'faulty' if name in FAULTY else 'correct'}, {name}: {counts}", flush=True)
+
+
+if __name__ == "__main__":
+    gap_bounds()
+    sobol()
+    gradient_checks()
