@@ -80,7 +80,7 @@ class _Demands:
 def _demands(model: Model, x: PyTree, args: tuple) -> _Demands:
     jaxpr = jax.make_jaxpr(_Block(model).one)(open_stream(jnp.zeros(2, np.uint32)), args, x)
     size = live_bytes(jaxpr)
-    lanes = most_lanes(size)
+    lanes = most_lanes(jaxpr)
     if jax.default_backend() == "cpu":  # few lanes stay in cache, and let a small sample use every core
         lanes = min(lanes, _CPU_LANES, max(_CACHE_BYTES >> size.bit_length(), _WIDE))
     return _Demands(lanes, operations(jaxpr))
