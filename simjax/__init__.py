@@ -1,5 +1,6 @@
 """Simulation optimisation on JAX: write a model once, get its gradients, optimise it and bound the gap."""
 
+from simjax import plot
 from simjax.autosolve import Auto
 from simjax.errors import SimulationError, SimulationWarning
 from simjax.experiments.comparison import compare_solvers
@@ -100,6 +101,7 @@ __all__ = [
     "model",
     "optimality_gap",
     "optimality_test",
+    "plot",
     "polyak_averaging",
     "problems",
     "read_smps",
