@@ -17,17 +17,21 @@ def main():
     line = sj.problems.assembly_line(STATIONS, jam_spread=10, buffer_budget=STATIONS * PLACES)
     start = time.perf_counter()
     solution = sj.solve(line, jax.random.key(0))
-    print(f"{solution}\nsolved in {time.perf_counter() - start:.0f} s", flush=True)
+    seconds = time.perf_counter() - start
+    print(
+        f"{solution}\nsolved in {seconds:.0f} s, using {time.process_time():.0f} s of processor time",
+        flush=True,
+    )
 
     counts = range(STATIONS, STATIONS * (PLACES + 1) + 1)
     equal = [{"buffers": np.full(STATIONS, PLACES), "pallets": pallets} for pallets in counts]
     rivals = line.replace(x0=equal[0], feasible=sj.Choices(equal))
-    rival = sj.Selection(n=16).search(rivals, jax.random.key(1), 16_000).x
+    rival = sj.Selection(n=16).search(rivals, jax.random.key(1), 8000).x
 
     def advantage(x, key, plant):
         return line.model(x, key, plant) - line.model(rival, key, plant)
 
-    lead = sj.estimate(advantage, solution.x, jax.random.key(2), n=2048, args=line.args)
+    lead = sj.estimate(advantage, solution.x, jax.random.key(2), n=1024, args=line.args)
     print(f"lead over equal buffers with {rival['pallets']} pallets, on a fresh sample: {lead}")
     print(
         f"that is {100 * lead.mean / solution.value.mean:.2f}%, or {lead.mean / lead.stderr:.0f} standard errors"

@@ -190,8 +190,8 @@ def assembly_line(
         pallet_price: taken off the throughput for each pallet.
         max_buffer: the most places in one buffer.
         clearing: a distribution for clearing times in place of the exponential, multiplied by `clear_time`.
-        parts: parts counted in a replication; by default 400, or 8 for each station if that is more.
-        warmup: parts made before counting starts; by default 100, or 4 for each station if that is more.
+        parts: parts counted in a replication; by default 400, or 5 for each station if that is more.
+        warmup: parts made before counting starts; by default 100, or 3 for each station if that is more.
 
     >>> line = sj.problems.assembly_line(4, jam_rate=0.0, cycle_time=0.25)
     >>> line.x0["buffers"].tolist(), int(line.x0["pallets"])
@@ -233,8 +233,8 @@ def assembly_line(
     )
     model = _model(
         max_buffer,
-        max(400, 8 * stations) if parts is None else _whole("parts", parts, 1),
-        max(100, 4 * stations) if warmup is None else _whole("warmup", warmup, 0),
+        max(400, 5 * stations) if parts is None else _whole("parts", parts, 1),
+        max(100, 3 * stations) if warmup is None else _whole("warmup", warmup, 0),
     )
     start = _best_without_jams(plant, max_buffer, most_buffers, most_pallets)
     return sj.Problem(model, start, feasible=designs, maximize=True, args=(plant,))

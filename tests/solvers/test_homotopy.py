@@ -27,7 +27,7 @@ def follow(problem, a=1.0, budget=None, corrector=QUICK, **options):
 
 
 def test_follows_the_mm1_service_rate_as_arrivals_grow():
-    solver = sj.Homotopy(service_rate(0.5), sj.SAA(2048), predictor="secant")
+    solver = sj.Homotopy(service_rate(0.5), QUICK, predictor="secant")
     path = solver.search(service_rate(4.0), KEY, None).details
     arrivals = path.args[0]
     assert arrivals[[0, -1]].tolist() == [0.5, 4.0] and len(arrivals) > 4 and path.converged.all()
@@ -76,13 +76,14 @@ def test_crosses_a_jump_that_derivatives_cannot_see():
     assert np.diff(path.t).min() < 0.03
 
 
-def test_falls_back_on_the_secant_without_curvature():
-    def ridge(x, key, a):  # any x with the right sum is optimal
-        return (x.sum() - a - 0.01 * jax.random.normal(key)) ** 2
-
-    path = sj.Homotopy((1.0,), QUICK).search(sj.Problem(ridge, [0.5, 0.5], args=(3.0,)), KEY, None).details
+def test_falls_back_on_the_secant_where_second_derivatives_are_not_valid(monkeypatch):
+    monkeypatch.setattr("simjax.solvers.homotopy.optimum_tangent", lambda *_, **__: (np.ones(1), 0.0, False))
+    path = follow(well()).details
     assert path.predictors[:3] == ("start", "previous", "secant")
-    np.testing.assert_allclose(path.x.sum(1), path.args[0], atol=0.005)
+    slopes = np.diff(path.x) / np.diff(path.t)
+    np.testing.assert_allclose(
+        path.predicted[2:], path.x[1:-1] + slopes[:-1] * np.diff(path.t)[1:], rtol=1e-5
+    )
 
 
 @pytest.mark.parametrize("budget", [20_000, 200_000])
