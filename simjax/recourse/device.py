@@ -57,8 +57,7 @@ def _solve_sharing_bases(cost: Array, matrix: Array, low: Array, high: Array) ->
         )
 
     def solve_some(state: _Progress) -> _Progress:
-        (picks,) = jnp.nonzero(~state.done, size=lanes, fill_value=-1)
-        picks = jnp.where(picks < 0, picks[0], picks)
+        _, picks = lax.top_k((~state.done).astype(np.float32), lanes)
         found = jax.vmap(solve_bounded, (None, None, 0, 0))(cost, matrix, low[picks], high[picks])
 
         def try_lane(lane: Array, state: _Progress) -> _Progress:

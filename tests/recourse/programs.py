@@ -44,7 +44,10 @@ def reference_value(arguments, x=None):
     """SciPy's optimum of the extensive form, at a fixed x if one is given; +inf if it is infeasible."""
     cases = [arguments | scenario for scenario in arguments["scenarios"]]
     c, sense = arguments["c"], np.tile(arguments["sense"], len(cases))
-    h, recourse = np.hstack([s["h"] for s in cases]), scipy.sparse.block_diag([s["W"] for s in cases])
+    h, recourse = (
+        np.hstack([s["h"] for s in cases]),
+        scipy.sparse.block_diag([scipy.sparse.coo_array(s["W"]) for s in cases]),
+    )
     matrix = scipy.sparse.block_array(
         [[arguments["A_ub"], None], [np.vstack([s["T"] for s in cases]), recourse]]
     )
