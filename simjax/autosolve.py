@@ -11,8 +11,8 @@ from simjax import checks
 from simjax.errors import SimulationWarning
 from simjax.gradients.autodiff import Mixed
 from simjax.gradients.check import MISUSE, find_misuse
-from simjax.gradients.choice import choose_estimator
-from simjax.gradients.differences import Differences
+from simjax.gradients.choice import check_route, choose_estimator
+from simjax.gradients.differences import Differences, FiniteDifference
 from simjax.gradients.sampler import Sampler
 from simjax.gradients.spsa import SPSA
 from simjax.program.problem import Problem
@@ -22,6 +22,7 @@ from simjax.random.threefry import subkey
 from simjax.records import Array, is_traced, replace
 from simjax.simulation.engine import Plan
 from simjax.simulation.estimate import best_sampling
+from simjax.solvers.compass import Compass
 from simjax.solvers.growing import DEFAULT_BUDGET, GrowingSAA, default_tolerance, join_histories
 from simjax.solvers.sa import DEFAULT_BATCH, DEFAULT_STEPS, SA
 from simjax.solvers.solver import Solver, counting_from, listening
@@ -29,7 +30,8 @@ from simjax.status import Status
 from simjax.validation.gap import gap_from_batches, solve_batch
 
 _CHECK_SHARE, _RECHECK_SHARE, _ROUGH_SHARE = 0.08, 0.04, 0.25  # of the budget
-_RECHECK_FROM = 5000  # a smaller budget is better spent on one search
+_ROUTE_SHARE, _SCOUT_SHARE, _COMPASS_SHARE = 0.03, 0.1, 0.6
+_RECHECK_FROM, _ROUTE_FROM = 5000, 500  # a smaller budget is better spent on the search
 _SAA_BUDGET, _SAA_VARIABLES = 20_000, 100  # SAA wants this many replications for each of at most this many
 _BATCHES, _FIRST_GAP_SAMPLE, _LEVEL = 20, 1024, 0.95
 _GROWTH, _MOST_ROUNDS = 4, 4
@@ -40,8 +42,9 @@ _USABLE = (Status.OK, Status.STEP_LIMIT, Status.BUDGET)
 class Auto(Solver):
     """What `sj.solve` runs on a continuous problem when given no solver. `solution.notes` says what it chose.
 
-    It checks the gradient at x0, and again near the optimum, and takes the first valid of autodiff, the score
-    function and finite differences. It searches by growing SAA where sample paths are continuous and the budget
+    It checks the gradient at x0, along the way and near the optimum, and takes the first valid of autodiff, the
+    score function and finite differences, which a compass search follows up if the expected cost itself jumps.
+    It searches by growing SAA where sample paths are continuous and the budget
     is ample, and otherwise by SA. It then bounds the gap, and goes on with larger samples until the bound meets
     `tolerance` or the budget is spent. There is no bound with finite differences or `subject_to`. The budget
     covers the checks, but not the last bound, which changes nothing. Call it eagerly, not under `jit`.
@@ -88,6 +91,7 @@ class _Run:
     x: np.ndarray
     estimator: Any = field(default_factory=Mixed)
     reason: str = "no gradient was checked"
+    shared_jumps: bool = False
     status: Status = Status.OK
     spent: int = 0
     keys_used: int = 0
@@ -130,9 +134,28 @@ class _Run:
                 self.tolerance = self.options.tolerance or default_tolerance(*choice.cost) or np.inf
             if choice.estimator != self.estimator or (position == 0 and self.last is None):
                 self.estimator, self.reason = choice.estimator, choice.reason
+            self.shared_jumps |= choice.shared_jumps
+        self.economise()
+        return self.estimator != before
+
+    def economise(self) -> None:
         if isinstance(self.estimator, Differences) and self.left < 400 * len(self.x) and len(self.x) > 2:
             self.estimator, self.reason = SPSA(), self.reason.replace("finite differences", "SPSA")
-        return self.estimator != before
+
+    def check_route(self, start: np.ndarray) -> bool:
+        """Turns to differences if the cost jumped on the way from `start` to x, and says whether it did."""
+        if self.estimator != Mixed():
+            return False
+        allowance = max(_ROUTE_SHARE * self.limit, 24)
+        route = check_route(self.sampler(), start, self.x, self.problem.args, self.new_key(), allowance)
+        self.spent += route.replications
+        if not route.jumps:
+            return False
+        self.estimator, self.shared_jumps = FiniteDifference(), route.shared
+        self.reason = "finite differences, as autodiff misses jumps in the cost along the search"
+        self.x = start if self.problem.sign * route.rise > 0 else self.x
+        self.economise()
+        return True
 
     @property
     def suits_saa(self) -> bool:
@@ -205,11 +228,28 @@ class _Run:
         if self.limit >= _RECHECK_FROM:
             # A fault can hide at the start, and the cost's spread there says little of that at the optimum.
             for _ in range(2):
+                start = self.x
                 self.improve(0.1, int(_ROUGH_SHARE * self.left))
-                if self.status.is_failure or not self.check(_RECHECK_SHARE):
+                if self.status.is_failure or not (self.check(_RECHECK_SHARE) or self.check_route(start)):
                     break
-            if self.status.is_failure or self.status == Status.UNBOUNDED:
-                return
+        elif self.limit >= _ROUTE_FROM and self.estimator == Mixed():
+            start = self.x
+            self.search(SA(mesh=self.options.mesh, average=False), int(_SCOUT_SHARE * self.left))
+            if not self.status.is_failure:
+                self.check_route(start)
+        if self.status.is_failure or self.status == Status.UNBOUNDED:
+            return
+        if (
+            self.shared_jumps
+            and problem.region.is_box
+            and not problem.subject_to
+            and self.limit >= _ROUTE_FROM
+        ):
+            # Differences follow a blurred cost, whose optimum is not at the foot of a step.
+            self.improve(1, int((1 - _COMPASS_SHARE) * self.left))
+            if self.status in (*_USABLE, Status.FLAT):
+                self.search(Compass(self.options.mesh), self.left)
+            return
         for effort in (_GROWTH**power for power in range(_MOST_ROUNDS)):
             self.improve(effort, self.left)
             self.gap = self.certify(effort) if self.status in _USABLE and self.can_certify else None

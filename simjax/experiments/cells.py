@@ -13,7 +13,7 @@ from jax import lax
 from simjax.experiments.grid import Grid
 from simjax.program.problem import Problem
 from simjax.records import Array
-from simjax.simulation.footprint import live_bytes, most_lanes
+from simjax.simulation.footprint import most_lanes
 from simjax.simulation.threads import workers
 from simjax.solvers.solver import Solver
 from simjax.solving import solve
@@ -86,7 +86,7 @@ def chunk_size(jaxpr: Any, cells: int, asked: int | None, mesh: Any) -> int:
     devices = 1 if mesh is None else mesh.size
     if asked is not None:
         return devices * math.ceil(min(asked, cells) / devices)
-    most = most_lanes(live_bytes(jaxpr))
+    most = most_lanes(jaxpr)
     most = min(most, _MOST_CPU_CELLS) if jax.default_backend() == "cpu" else most
     parts = workers() if mesh is None else devices
     each = math.ceil(cells / (parts * math.ceil(cells / (parts * most))))

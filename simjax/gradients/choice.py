@@ -6,14 +6,16 @@ import numpy as np
 
 from simjax.gradients.autodiff import Mixed, Score
 from simjax.gradients.check import can_score
-from simjax.gradients.comparison import POINTS
+from simjax.gradients.comparison import POINTS, Comparison, compare
 from simjax.gradients.differences import FiniteDifference
 from simjax.gradients.estimator import Estimator
-from simjax.gradients.findings import MOST_DIRECTIONS, Finding, examine
+from simjax.gradients.findings import FALSE_ALARM, MOST_DIRECTIONS, Finding, examine
 from simjax.gradients.sampler import Sampler
 from simjax.records import Array, replace
+from simjax.simulation.estimate import student_quantile
 
 _FIRST_SIZE, _FEWEST, _WORTHWHILE = 2000, 8, 200  # replications for a direction
+_STEADY = 0.1  # the most that jumps may vary between paths, as a share of their mean, to count as shared
 
 
 class Choice(NamedTuple):
@@ -21,6 +23,7 @@ class Choice(NamedTuple):
     reason: str
     replications: int
     cost: tuple[float, float] | None = None  # its mean and standard deviation near x
+    shared_jumps: bool = False  # every path jumps alike, so the expected cost jumps too
 
 
 def _doubt(findings: list[Finding], scored: bool) -> str | None:
@@ -34,6 +37,10 @@ def _doubt(findings: list[Finding], scored: bool) -> str | None:
     return None
 
 
+def _jumps_alike(seen: Comparison, n: int) -> bool:
+    return bool(seen.jump_share > 0.5 and seen.stderr * n**0.5 < _STEADY * abs(seen.measured - seen.claimed))
+
+
 def choose_estimator(
     sampler: Sampler, x: np.ndarray, args: tuple, seed: Array, budget: float, **bounds: Array
 ) -> Choice:
@@ -41,7 +48,7 @@ def choose_estimator(
     candidates = [sampler.estimator]
     if sampler.estimator == Mixed() and can_score(sampler, x, args):
         candidates.append(Score())
-    spent, reason = 0, ""
+    spent, reason, shared = 0, "", False
     for position, estimator in enumerate(candidates):
         trial = replace(sampler, estimator=estimator)
         pilot = trial.pilot_size(x, args)
@@ -73,4 +80,30 @@ def choose_estimator(
                 (seen.cost, seen.cost_spread),
             )
         reason = reason or f"{name} {doubt}"
-    return Choice(FiniteDifference(), f"finite differences, as {reason}", spent)
+        shared |= any(_jumps_alike(finding.comparison, first) for finding in findings)
+    return Choice(FiniteDifference(), f"finite differences, as {reason}", spent, shared_jumps=shared)
+
+
+class Route(NamedTuple):
+    """What lay between two decisions."""
+
+    replications: int = 0
+    jumps: bool = False  # which autodiff misses
+    shared: bool = False  # every path jumps alike, so the expected cost jumps too
+    rise: float = 0.0  # of the expected cost
+
+
+def check_route(
+    sampler: Sampler, start: np.ndarray, end: np.ndarray, args: tuple, seed: Array, budget: float
+) -> Route:
+    """Whether autodiff explains the whole change of cost along a search, where a check at a point can be blind."""
+    n = int(min(budget / POINTS, _FIRST_SIZE))
+    if n < _FEWEST or sampler.pilot_size(start, args) or np.array_equal(start, end):
+        return Route()
+    setting = sampler.setting(start, args, seed, n)
+    seen = compare(sampler, (start + end) / 2, (end - start) / 2, args, setting, seed, n)
+    missed = abs(seen.measured - seen.claimed)
+    biased = missed > student_quantile(1 - FALSE_ALARM / 2, n - 1) * seen.stderr + seen.allowance
+    # Over a long way slopes are skewed, which can fool a small test; so some path must show a jump too.
+    jumps = bool(biased and seen.jump_share > 0)
+    return Route(n * POINTS, jumps, jumps and _jumps_alike(seen, n), 2 * seen.measured)

@@ -14,22 +14,19 @@ _UTILITIES = (6, 7, 8, 9, 10, 11, 12, 13, 14, 15)
 def _customer(
     stock: Any, sold: Any, rng: sj.Stream, utilities: Any, spread: Any, prices: Any, costs: Any
 ) -> Any:
-    # Product by product: a CPU runs scalars across replications far faster than it does short vectors.
-    best, choice = -jnp.inf, -1
-    for k, units in enumerate(sold):
-        appeal, rng = rng.draw(sj.dist.Gumbel(utilities[k], spread))
-        better = (units < stock[k]) & (appeal > best)
-        best, choice = jnp.where(better, appeal, best), jnp.where(better, k, choice)
-    return tuple(units + (choice == k) for k, units in enumerate(sold)), 0.0, rng
+    # The best of several Gumbel draws is a logit choice, which takes one uniform.
+    available = sold < stock
+    choice, rng = rng.draw(sj.dist.Categorical(logits=jnp.where(available, utilities / spread, -1e30)))
+    return sold + (available & (jnp.arange(len(stock)) == choice)), 0.0, rng
 
 
 def _profit(stock: Any, sold: Any, utilities: Any, spread: Any, prices: Any, costs: Any) -> Any:
-    return jnp.sum(prices * jnp.stack(sold) - costs * stock)
+    return jnp.sum(prices * sold - costs * stock)
 
 
 @functools.cache
 def _season(products: int, customers: int) -> sj.Model:
-    return sj.Chain((0,) * products, _customer).horizon(customers, terminal=_profit)
+    return sj.Chain(np.zeros(products), _customer).horizon(customers, terminal=_profit)
 
 
 def dynamic_newsvendor(

@@ -1,0 +1,28 @@
+"""The default solver where the expected cost itself jumps."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import simjax as sj
+from simjax.solvers.compass import Compass
+
+KEY = jax.random.key(0)
+
+
+def test_steps_hidden_at_the_start_are_found_and_climbed_on_a_small_budget():
+    def cost(x, key):
+        """Autodiff sees only the first term. The least mean is 7, just above (3, 4)."""
+        return jnp.sum(x + 3 * jnp.maximum(jnp.array([4, 5]) - jnp.ceil(x), 0)) + jax.random.normal(key)
+
+    solution = sj.solve(sj.Problem(cost, [6.0, 6.0], feasible=sj.Box(0)), KEY, budget=1000, report_n=64)
+    assert "along the search" in solution.notes[0] and solution.replications <= 1000
+    assert np.all(solution.x > np.array([3, 4])) and solution.x.sum() < 7.01
+
+
+def test_a_point_fitted_to_the_sample_is_not_kept():
+    def cost(x, key):
+        return jnp.sum(0.3 * jnp.abs(x - 1) + 0.9 * (x - 1) * jax.random.normal(key, x.shape))
+
+    found = Compass().search(sj.Problem(cost, np.ones(10), feasible=sj.Box(0, 2)), KEY, 1000)
+    assert np.any(found.history.x[-1] != 1) and np.all(found.x == 1) and found.replications <= 1000
