@@ -88,6 +88,8 @@ def is_perturbed(function: Callable[[PyTree], Array], x: PyTree) -> bool:
 
 def forbid_derivative(tree: T, message: str) -> T:
     """The same values; differentiating through them raises a ValueError with `message`."""
+    if not is_traced(tree):
+        return tree
 
     @jax.custom_jvp
     def guard(value: Array) -> Array:

@@ -114,6 +114,8 @@ def _solve(arguments: list[str]) -> int:
             problem = sj.read_smps(options.target, *options.files)
         else:
             raise UsageError("give the core file alone, or the core, time and stoch files")
+        if (options.exact or options.information) and not hasattr(problem.model, "program"):
+            raise UsageError("--exact and --information are for two-stage programs, such as SMPS files")
         solution = sj.solve(problem, key, solver, budget=options.budget, progress=sys.stderr.isatty())
         if maker is None and isinstance(solver, sj.SAA) and options.samples:
             solution = smps.certify(problem, solution, key, options.samples)

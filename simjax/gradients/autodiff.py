@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from simjax.gradients.estimator import Estimator, Setting, Simulate
 from simjax.random.stream import Stream
 from simjax.records import Array
+from simjax.simulation.footprint import has_primitive
 
 _FORWARD_UP_TO = 4  # beyond this many coordinates one reverse pass is the cheaper
 
@@ -29,19 +30,19 @@ def reverse(simulate: Simulate, x: Array, rng: Stream) -> tuple[Array, Array, Ar
 
 def jacobian(simulate: Simulate, x: Array, rng: Stream) -> tuple[Array, Array, Array]:
     """In the cheaper mode, unless the model allows only the other."""
-    if len(x) <= _FORWARD_UP_TO:
-        try:
-            return forward(simulate, x, rng)
-        except TypeError as error:
-            if "custom_vjp" not in str(error):
-                raise
-            return reverse(simulate, x, rng)
+    traced_once = jax.jit(lambda x: simulate(x, rng))
+
+    def again(x: Array, _: Stream) -> tuple[Array, Array]:
+        return traced_once(x)
+
+    if len(x) <= _FORWARD_UP_TO and not has_primitive(traced_once.trace(x).jaxpr, "custom_vjp"):
+        return forward(again, x, rng)
     try:
-        return reverse(simulate, x, rng)
+        return reverse(again, x, rng)
     except ValueError as error:
         if "while_loop" not in str(error):
             raise
-        return forward(simulate, x, rng)
+        return forward(again, x, rng)
 
 
 @dataclass(frozen=True)

@@ -14,13 +14,17 @@ from jax import lax
 from simjax import checks
 from simjax.random.designs import Antithetic, Randomised, Sampling
 from simjax.random.stream import Stream, open_stream
-from simjax.records import Array, PyTree, is_traced, replace
+from simjax.records import Array, PyTree, forbid_derivative, is_traced, replace
 from simjax.simulation import moments
 from simjax.simulation.footprint import most_lanes
 from simjax.simulation.moments import NO_FAILURE, Moments
 from simjax.simulation.threads import in_threads, workers
 
 _ONE_PROGRAM_LANES = 512
+_NOT_DIFFERENTIABLE = (
+    "autodiff straight through a sample would miss its discrete draws and kinks. Differentiate sj.expectation or "
+    "sj.solve, and pass the value through x or `args` instead of closing over it."
+)
 
 # Hashable, since it names the compiled program. Returns a vector, and whether a step limit was passed.
 Observe = Callable[[Stream, PyTree], tuple[Array, Array]]
@@ -184,6 +188,13 @@ def replicate(
 
     `size` must be whole units of the design, and may be traced. `full` keeps covariances, not just variances.
     """
+    operands = forbid_derivative(operands, _NOT_DIFFERENTIABLE)
+    return forbid_derivative(_dispatch(observe, operands, seed, size, plan, full), _NOT_DIFFERENTIABLE)
+
+
+def _dispatch(
+    observe: Observe, operands: PyTree, seed: Array, size: Array, plan: Plan, full: bool
+) -> Moments:
     footprint = _footprint(observe, plan.sampling, operands, seed)
     count = jnp.asarray(size, np.int32) if is_traced(size) else np.int32(size)
     if plan.mesh is not None:

@@ -47,10 +47,10 @@ def operations(jaxpr: Any) -> int:
     return total
 
 
-def _has_open_loop(jaxpr: Any) -> bool:
+def has_primitive(jaxpr: Any, prefix: str) -> bool:
     return any(
-        equation.primitive.name == "while"
-        or any(map(_has_open_loop, _inner_jaxprs(equation.params.values())))
+        equation.primitive.name.startswith(prefix)
+        or any(has_primitive(inner, prefix) for inner in _inner_jaxprs(equation.params.values()))
         for equation in jaxpr.eqns
     )
 
@@ -58,6 +58,6 @@ def _has_open_loop(jaxpr: Any) -> bool:
 def most_lanes(jaxpr: Any, backend: str | None = None) -> int:
     """The largest power of two that fits the back end's limits."""
     lanes, budget = _LIMITS.get(backend or jax.default_backend(), _ACCELERATOR_LIMITS)
-    if _has_open_loop(jaxpr):  # a chunk takes as long as its slowest lane
+    if has_primitive(jaxpr, "while"):  # a chunk takes as long as its slowest lane
         lanes //= 2
     return min(lanes, 2 ** int(math.log2(max(budget // max(live_bytes(jaxpr), 1), 1))))

@@ -28,6 +28,7 @@ from simjax.status import Status
 DEFAULT_STEPS, DEFAULT_BATCH = 1000, 64
 AVERAGE_FROM = 0.3  # of the steps
 _MOST_RECORDS, _RECORDS_A_CALL = 1000, 50
+_MOST_RECORDED = 2**24  # numbers in a history
 
 
 @record
@@ -226,7 +227,7 @@ class SA(Solver):
     def search(self, problem: Problem, key: Array, budget: int | None) -> Search:
         rule, steps = self._plan(problem, budget)
         state = self._init(rule, steps, problem, key)
-        stride = -(-steps // _MOST_RECORDS)
+        stride = -(-steps // int(np.clip(_MOST_RECORDED // problem.layout.size, 1, _MOST_RECORDS)))
         records = -(-steps // stride)
         interrupted = False
         if is_traced(state):
