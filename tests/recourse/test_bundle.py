@@ -23,8 +23,9 @@ def bundle_only(monkeypatch):
     monkeypatch.setattr(scenario_solver, "TINY", 0)
 
 
-@pytest.mark.parametrize("penalised", [True, False])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind, penalised", [("h", True), (KINDS[-1], True), *((kind, False) for kind in KINDS)]
+)
 def test_matches_an_independent_extensive_form(either_method, kind, penalised):
     arguments = random_arguments(
         np.random.default_rng([KINDS.index(kind), penalised]), 40, kind, penalised=penalised

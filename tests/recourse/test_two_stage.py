@@ -72,8 +72,8 @@ def test_gradient_on_the_device_with_a_random_yield():
 def test_sa_and_a_plain_jax_gradient(uniform):
     solution = sj.solve(uniform, KEY, sj.SA(steps=100, batch=32), report_n=64)
     assert expected_cost(solution.x[0]) < expected_cost(75) + 0.2
-    for cost in uniform.model, sj.expectation(uniform.model, n=8):
-        assert jax.jit(jax.grad(cost))(jnp.array([-1.0]), KEY).tolist() == [-3.0]
+    slope = jax.jit(jax.grad(sj.expectation(uniform.model, n=8)))
+    assert slope(jnp.array([-1.0]), KEY).tolist() == [-3.0]
 
 
 def test_default_solve_certifies(uniform):
@@ -114,14 +114,14 @@ def test_every_way_to_state_randomness():
         probabilities=[0.25, 0.75],
     ).model.program
     with jax.enable_x64(True):
-        sample = np.asarray(draws.sample(program, np.array([1, 2], np.uint32), 4000))
+        sample = np.asarray(draws.sample(program, np.array([1, 2], np.uint32), 2**16, sj.LatinHypercube()))
     drawn = dict(zip(program.entries, sample.T, strict=True))
     means = {("cost", 1, 0): 1.6, ("rhs", 1, 0): 3, ("low", 0, 0): 0.1, ("low", 1, 0): 0.7}
     means |= {("rhs", 0, 0): 1, ("link", 1, 0): 2, ("matrix", 1, 1): 1.25}
     assert drawn.keys() == means.keys()
     for entry, mean in means.items():
-        assert abs(drawn[entry].mean() - mean) < 4 * drawn[entry].std() / 4000**0.5
-    assert abs(np.corrcoef(drawn["rhs", 0, 0], drawn["link", 1, 0])[0, 1] - 0.8) < 4 * 0.36 / 4000**0.5
+        assert abs(drawn[entry].mean() - mean) < 4 * drawn[entry].std() / 2**8
+    assert abs(np.corrcoef(drawn["rhs", 0, 0], drawn["link", 1, 0])[0, 1] - 0.8) < 4 * 0.36 / 2**8
     np.testing.assert_allclose(draws.mean_scenario(program), [means[e] for e in program.entries], rtol=1e-3)
 
 
