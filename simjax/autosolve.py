@@ -32,6 +32,7 @@ from simjax.validation.gap import gap_from_batches, solve_batch
 _CHECK_SHARE, _RECHECK_SHARE, _ROUGH_SHARE = 0.08, 0.04, 0.25  # of the budget
 _ROUTE_SHARE, _SCOUT_SHARE, _COMPASS_SHARE = 0.03, 0.1, 0.6
 _RECHECK_FROM, _ROUTE_FROM = 5000, 500  # a smaller budget is better spent on the search
+_SHORTEST_ROUTE_CHECK = 24  # replications
 _SAA_BUDGET, _SAA_VARIABLES = 20_000, 100  # SAA wants this many replications for each of at most this many
 _BATCHES, _FIRST_GAP_SAMPLE, _LEVEL = 20, 1024, 0.95
 _GROWTH, _MOST_ROUNDS = 4, 4
@@ -146,16 +147,19 @@ class _Run:
         """Turns to differences if the cost jumped on the way from `start` to x, and says whether it did."""
         if self.estimator != Mixed():
             return False
-        allowance = max(_ROUTE_SHARE * self.limit, 24)
-        route = check_route(self.sampler(), start, self.x, self.problem.args, self.new_key(), allowance)
-        self.spent += route.replications
-        if not route.jumps:
-            return False
-        self.estimator, self.shared_jumps = FiniteDifference(), route.shared
-        self.reason = "finite differences, as autodiff misses jumps in the cost along the search"
-        self.x = start if self.problem.sign * route.rise > 0 else self.x
-        self.economise()
-        return True
+        problem = self.problem
+        allowance = max(_ROUTE_SHARE * self.limit, _SHORTEST_ROUTE_CHECK) / len(problem.models)
+        for position, model in enumerate(problem.models):
+            route = check_route(self.sampler(model), start, self.x, problem.args, self.new_key(), allowance)
+            self.spent += route.replications
+            if route.jumps:
+                place = "a constraint" if position else "the cost"
+                self.estimator, self.shared_jumps = FiniteDifference(), route.shared
+                self.reason = f"finite differences, as autodiff misses jumps in {place} along the search"
+                self.x = start if (1 if position else problem.sign) * route.rise > 0 else self.x
+                self.economise()
+                return True
+        return False
 
     @property
     def suits_saa(self) -> bool:

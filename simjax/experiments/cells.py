@@ -10,16 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from simjax.experiments.grid import Grid
+from simjax.experiments.grid import STEP_SIZE, Grid
 from simjax.program.problem import Problem
 from simjax.records import Array
 from simjax.simulation.footprint import most_lanes
 from simjax.simulation.threads import workers
+from simjax.solvers.sa import DEFAULT_BATCH, SA
 from simjax.solvers.solver import Solver
 from simjax.solving import solve
 
 ESTIMATE_FIELDS = ("mean", "stderr", "n", "dof", "nonfinite", "unfinished")
-_MOST_CPU_CELLS = 128
+# On a CPU: enough replications in a step to hide its overhead, yet chunks that finish, and are saved, often.
+_CPU_LANES, _FEWEST_CPU_CELLS = 4096, 16
 
 
 @dataclass(frozen=True)
@@ -81,13 +83,17 @@ def solve_chunk(recipe: Recipe, mesh: Any, operands: Operands, indices: Array) -
     return sharded(operands, indices)
 
 
-def chunk_size(jaxpr: Any, cells: int, asked: int | None, mesh: Any) -> int:
+def chunk_size(recipe: Recipe, jaxpr: Any, grid: Grid, asked: int | None, mesh: Any) -> int:
     """Cells in a chunk: as many as suit a device's memory, evened out so that every worker has its share."""
-    devices = 1 if mesh is None else mesh.size
+    cells, devices = grid.size, 1 if mesh is None else mesh.size
     if asked is not None:
         return devices * math.ceil(min(asked, cells) / devices)
     most = most_lanes(jaxpr)
-    most = min(most, _MOST_CPU_CELLS) if jax.default_backend() == "cpu" else most
+    if jax.default_backend() == "cpu":
+        steps = dict(zip(grid.names, grid.stacks, strict=True)).get(STEP_SIZE)
+        solver = recipe.solver if steps is None else recipe.solver(steps[0])
+        batch = solver.batch or DEFAULT_BATCH if isinstance(solver, SA) else _CPU_LANES
+        most = min(most, max(_CPU_LANES // batch, _FEWEST_CPU_CELLS))
     parts = workers() if mesh is None else devices
     each = math.ceil(cells / (parts * math.ceil(cells / (parts * most))))
     # Whole vector registers: a remainder is computed a lane at a time.

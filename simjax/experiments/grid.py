@@ -138,7 +138,9 @@ def make_grid(problem: Problem, args: Any, starts: Any, step_sizes: Any, seeds: 
     swept = [_argument_axis(problem, label, values) for label, values in (args or {}).items()]
     axes, places = {name: stack for name, _, stack in swept}, tuple(place for _, place, _ in swept)
     if any(a[0] == b[0] and None in (a[1], b[1]) for k, a in enumerate(places) for b in places[:k]):
-        raise ValueError(f"args sweeps the same argument twice, among {list(args)}")
+        raise ValueError(
+            f"args sweeps the same argument twice, among {', '.join(name for name, _, _ in swept)}"
+        )
     if starts is not None:
         axes[START] = _stack(
             "starts", [_start(problem, *each) for each in enumerate(_listed("starts", starts))]

@@ -180,7 +180,7 @@ def sweep(
     recipe = Recipe(solver, budget, checks.sample_size(report_n, "report_n"), bool(history))
     plan, operands = Plan.of(None, chunk, mesh), jax.device_get((problem, grid, words))
     traced = solve_cell.trace(recipe, operands, np.int32(0))
-    width = chunk_size(traced.jaxpr, grid.size, plan.chunk, plan.mesh)
+    width = chunk_size(recipe, traced.jaxpr, grid, plan.chunk, plan.mesh)
 
     pieces: list[Columns] = []
     store = None if checkpoint is None else Checkpoint(Path(checkpoint).expanduser())

@@ -75,7 +75,7 @@ class Sweep(Summary):
         value, *constraints = map(with_known_counts, estimates)
         return Solution(
             x, value, Status(int(self.status[index])), int(self.replications[index]), path,
-            constraints=tuple(constraints), maximize=self.maximize, names=self.names,
+            None, tuple(constraints), None, maximize=self.maximize, names=self.names,
         )  # fmt: skip
 
     def to_pandas(self) -> Any:

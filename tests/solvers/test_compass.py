@@ -1,4 +1,4 @@
-"""The default solver where the expected cost itself jumps."""
+"""The default solver where jumps are hidden at the start."""
 
 import jax
 import jax.numpy as jnp
@@ -26,3 +26,12 @@ def test_a_point_fitted_to_the_sample_is_not_kept():
 
     found = Compass().search(sj.Problem(cost, np.ones(10), feasible=sj.Box(0, 2)), KEY, 1000)
     assert np.any(found.history.x[-1] != 1) and np.all(found.x == 1) and found.replications <= 1000
+
+
+def test_a_chance_constraint_that_is_flat_at_the_start_is_found():
+    def excess_risk(x, key):
+        return (jax.random.normal(key) + 10 > x) - 0.1
+
+    problem = sj.Problem(lambda x, key: x, 30.0, feasible=sj.Box(0), subject_to=excess_risk)
+    solution = sj.solve(problem, KEY, budget=20_000, report_n=64)
+    assert "finite differences" in solution.notes[0] and abs(solution.x - 11.28) < 0.5
