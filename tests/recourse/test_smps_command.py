@@ -1,8 +1,6 @@
 import json
 from pathlib import Path
 
-import pytest
-
 import simjax as sj
 from simjax.cli import main
 from simjax.recourse import device
