@@ -35,6 +35,17 @@ class Slope:
     first_failure: Array
 
 
+def _join(parts: list[Array]) -> Array:
+    """Concatenates. XLA fuses a loop-free model into a short concatenation, and then cannot vectorise it."""
+    if sum(len(part) for part in parts) > 4:
+        return jnp.concatenate(parts)
+    first, *rest = (part[k] for part in parts for k in range(len(part)))
+    joined = jnp.full(1 + len(rest), first)
+    for position, entry in enumerate(rest, 1):
+        joined = jnp.where(np.arange(len(joined)) == position, entry, joined)
+    return joined
+
+
 def weight_sums(outcome: Outcome) -> Array:
     if outcome.weight_sums is not None:
         return outcome.weight_sums
@@ -151,7 +162,7 @@ class Sampler:
         own, jacobian, rest = self.estimator.observe(simulate, x, rng, setting, need_value)
         sums, unfinished = (jnp.zeros(0), rest) if setting.reference is None else rest
         deviations = [control.deviation(unravel(x), rng, args) for control in self.controls]
-        return jnp.concatenate([own, jacobian.reshape(-1), sums, *deviations]), unfinished
+        return _join([own, jacobian.reshape(-1), sums, *deviations]), unfinished
 
     def moments(self, x: Array, args: tuple, setting: Setting, seed: Array, n: Array) -> Moments:
         return replicate(self, (x, args, setting), seed, n, self.plan, full=self.full)

@@ -10,7 +10,7 @@ import simjax as sj
 @sj.model
 def _profit(order: Any, rng: sj.Stream, cost: Any, price: Any, salvage: Any, burr_c: Any, burr_k: Any) -> Any:
     hazard, rng = rng.draw(sj.dist.Exponential(rate=burr_k))
-    demand = jnp.exp(jnp.log(jnp.expm1(hazard)) / burr_c)  # a power, in the form that vectorises
+    demand = jnp.expm1(hazard) ** (1 / burr_c)
     return (price - cost) * order - (price - salvage) * jnp.maximum(order - demand, 0.0), rng
 
 
