@@ -15,7 +15,7 @@ import numpy as np
 import simjax as sj
 from simjax.problems import assembly_line, service_rate
 
-SHORT_RUNS = {"parts": 150, "warmup": 50}
+SHORT_RUNS = {"parts": 100, "warmup": 30}
 SMALL_LINES = {  # the first two have designs over 0.5% short of the best that no neighbour beats
     "equal stations": {"stations": 4, "buffer_budget": 4},
     "transport and prices": {
@@ -25,7 +25,7 @@ SMALL_LINES = {  # the first two have designs over 0.5% short of the best that n
 }  # fmt: skip
 SMALL_SEEDS, SMALL_BUDGET = 100, 20_000
 LARGE_LINE = {"stations": 12, "buffer_budget": 24, "jam_spread": 20}
-LARGE_SEEDS, LARGE_BUDGETS = 15, (6000, 24_000)
+LARGE_SEEDS, LARGE_BUDGETS = 12, (8000, 32_000)
 
 
 def queue():
@@ -50,8 +50,9 @@ def searches(options, seeds, budget):
 
 
 def true_values(line, designs, n):
-    problem = line.replace(x0=designs[0], feasible=sj.Choices(designs))
-    return sj.DiscreteSAA(n).search(problem, jax.random.key(10**6), None).details.values
+    _, first, place = np.unique([line.layout.ravel(x) for x in designs], True, True, axis=0)
+    problem = line.replace(x0=designs[0], feasible=sj.Choices([designs[k] for k in first]))
+    return sj.DiscreteSAA(n).search(problem, jax.random.key(10**6), None).details.values[place]
 
 
 def report(line, runs, best, n):

@@ -23,10 +23,10 @@ def main():
         flush=True,
     )
 
-    counts = range(STATIONS, STATIONS * (PLACES + 1) + 1)
-    equal = [{"buffers": np.full(STATIONS, PLACES), "pallets": pallets} for pallets in counts]
-    rivals = line.replace(x0=equal[0], feasible=sj.Choices(equal))
-    rival = sj.Selection(n=16).search(rivals, jax.random.key(1), 8000).x
+    counts = range(155, 210, 3)  # throughput is flat near its best count, and falls off to either side
+    rivals = [{"buffers": np.full(STATIONS, PLACES), "pallets": pallets} for pallets in counts]
+    among = line.replace(x0=rivals[0], feasible=sj.Choices(rivals))
+    rival = sj.DiscreteSAA(256).search(among, jax.random.key(1), None).x
 
     def advantage(x, key, plant):
         return line.model(x, key, plant) - line.model(rival, key, plant)

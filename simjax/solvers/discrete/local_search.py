@@ -70,6 +70,7 @@ class _Walk:
         usual = max(default_effort(problem), 512 * problem.layout.size)
         self.effort = solver.patience or (usual if budget is None else budget // 3)
         self.patience = np.inf if solver.epsilon and not solver.patience else self.effort
+        self.tires = budget is None and not (solver.epsilon or solver.patience)
         self.least_n = int(np.clip(self.effort // (256 * count), _SMALLEST_SAMPLE, 256))
         self.least_n = self.n = max(min(self.least_n, self.effort // (4 * count)), 2)
         self.path: list[tuple[Array, float, int]] = []
@@ -110,7 +111,7 @@ class _Walk:
 
     def _escapes(self, gains: Array) -> bool:
         """One look beyond the neighbours, since a point may be beaten only by several changes together."""
-        room = min(self.effort / 4, self.judge.left / 2)
+        room = self.effort / 4 if self.judge.budget is None else min(self.effort, self.judge.left / 2)
         points = self.around.farther(gains, int(min(room / _SMALLEST_SAMPLE, _MOST_FARTHER)))
         n = self._size(_SURE_SAMPLE // 8, len(points), room)
         if not (n and len(points)):
@@ -123,7 +124,11 @@ class _Walk:
 
     def _race(self, evidence: _Evidence) -> Status | None:
         """Doubles the sample of the neighbourhood until it yields a move, or else says why not."""
-        points, limit = self.around.points, self.judge.spent + self.patience
+        points, patience = self.around.points, self.patience
+        if self.tires:  # with many variables there is always one more tiny gain to be had
+            patience *= np.clip(2 * self.effort / (self.judge.spent + 1), 0.35, 1) ** 2
+            self.n = max(min(self.n, int(patience) // (2 * len(points) + 2)), self.least_n)
+        limit = self.judge.spent + patience
         alive, total = np.arange(len(points)), 0
         # A small sample can miss a rare cost altogether, so it may suggest a move but cannot rule one out.
         sure = min(self.effort // (8 * len(points) + 8), _SURE_SAMPLE)
@@ -174,7 +179,8 @@ class LocalSearch(Solver):
     Args:
         epsilon: stop once no neighbour can be better by more than this, in the cost's units.
         patience: without `epsilon`, stop once this many replications around one point have found no move. By
-            default a third of the budget, or else at least 32,768: more for a cheap model or many variables.
+            default a third of the budget, or else at least 32,768: more for a cheap model or many
+            variables, and less once the search has run long.
         width: the most neighbours simulated around one point. The default takes all of them for up to 11
             variables. Beyond that it takes every single step and the most promising pairs.
         max_moves: the most moves.

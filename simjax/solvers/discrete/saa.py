@@ -261,6 +261,8 @@ class DiscreteSAA(Solver):
             for x in [search.x, *search.details.decisions]:
                 winners[problem.layout.ravel(x).tobytes()] = x
         judge.budget = budget
+        if judge.left < len(winners) * judge.plan.size(2):
+            raise ValueError(f"budget={budget} is too small to screen {len(winners)} candidates: lower delta")
         most = int(min(judge.left, max(judge.spent, 4 * len(winners) * judge.plan.size(n))))
         first = first_sample(judge.plan, len(winners), most)
         chosen = select(judge, stacked(list(winners.values())), subkey(key, 2), 0.0, self.level, first, most)
