@@ -32,7 +32,7 @@ def compare(stations):
                 sj.DiscreteSAA(runs["many designs"]).search(batch, key, None).details.values[0]
             ),
         },
-        repeats=3,
+        repeats=2,
     )
     peer_time, _, expected = results.pop("SimPy")
     peer_time /= runs["SimPy"] * stations * (PARTS + WARMUP)

@@ -23,9 +23,10 @@ class _Segment:
     """The straight line from one pytree to another. Leaves that agree at both ends are never touched."""
 
     def __init__(self, first: PyTree, last: PyTree, name: str) -> None:
+        self.structure: Any
         self.last, self.structure = jax.tree.flatten(last)
         starts, structure = jax.tree.flatten(first)
-        if structure != self.structure:
+        if self.structure != structure:
             raise ValueError(
                 f"the start's {name} must be laid out like the problem's, {self.structure}, got {structure}"
             )

@@ -150,7 +150,7 @@ class _Walk:
             highest = evidence.gains + evidence.margins(self.risk / _LOOKS)
             # A neighbour that is plainly better was passed up only for want of a second sample.
             if self.judge.budget is not None and len(points):
-                short |= np.any(evidence.gains > evidence.margins(self.risk / _LOOKS / len(points)))
+                short |= any(evidence.gains > evidence.margins(self.risk / _LOOKS / len(points)))
             self.gain_bound, self.skipped = highest.max(initial=0.0), int(evidence.failed.sum())
             if self.gain_bound <= self.epsilon and total >= sure:
                 return Status.OK

@@ -167,7 +167,8 @@ def sample_gap(
     t = student_quantile(level, batches - 1)
     ends = [problem.sign * (lows.mean - t * lows.stderr), problem.sign * (highs.mean + t * highs.stderr)]
     bound = xp.where(unconverged > 0, np.inf, gaps.mean + t * gaps.stderr)
-    return Gap(bound, gaps, *ends[:: problem.sign], unconverged, judge.spent, level, candidates is None)
+    lower, upper = ends[:: problem.sign]
+    return Gap(bound, gaps, lower, upper, unconverged, judge.spent, level, candidates is None)
 
 
 @dataclass(frozen=True, eq=False)

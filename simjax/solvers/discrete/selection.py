@@ -58,7 +58,8 @@ def _gap(sample: Comparison, chosen: int, bound: float, risk: float, level: floa
     rival = np.argmin(sample.excess)
     lead = sample.excess[chosen] - sample.excess[rival]
     stderr = 0.0 if rival == chosen else np.hypot(*sample.stderr[[chosen, rival]])
-    return Gap(bound, Estimate(lead, stderr, n, int(sample.dof[0])), *sorted(ends), level=level, local=False)
+    estimate = Estimate(lead, stderr, n, int(sample.dof[0]))
+    return Gap(bound, estimate, min(ends), max(ends), level=level, local=False)
 
 
 def select(
