@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks bench study
+.PHONY: demo test docstrings lint notebooks bench study
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/newsvendor_demo.py
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile
+
+docstrings: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile --doctest-modules --ignore simjax/__main__.py simjax
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

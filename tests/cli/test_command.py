@@ -1,0 +1,99 @@
+import json
+import sys
+from pathlib import Path
+
+import pytest
+
+import simjax as sj
+from simjax.cli import main
+
+BAKERY = str(Path(sj.__file__).parent / "recourse/smps/example/bakery.cor")
+MODEL = """
+import jax
+import simjax as sj
+
+print("loading")
+
+def cost(x, key, centre):
+    return (x["level"] - centre - jax.random.normal(key)) ** 2
+
+def make(centre=2.0):
+    return sj.Problem(cost, {"level": 1.0}, args=(centre,))
+
+def broken():
+    return 1 / 0
+
+problem = make()
+"""
+
+
+@pytest.fixture
+def model_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (path := tmp_path / "my model.py").write_text(MODEL)
+    return path
+
+
+def as_json(capsys, *arguments):
+    assert main(["solve", *arguments, "--json"]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+def test_list_names_every_ready_problem(capsys):
+    assert main(["list"]) == 0
+    assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == sj.problems.__all__
+
+
+def test_a_ready_problem_is_solved_and_certified(capsys):
+    result = as_json(capsys, "newsvendor", "--case", "2")
+    assert (
+        result["format"] == 1 and result["converged"] and result["x"] == pytest.approx([11.446, 10], rel=0.02)
+    )
+    assert (
+        abs(result["value"]["mean"] - 17.034) < 4 * result["value"]["stderr"] + result["gap"]["bound"] < 0.05
+    )
+
+
+def test_a_users_file_takes_options_and_its_prints_stay_out_of_the_json(capsys, model_file):
+    result = as_json(capsys, f"{model_file}:make", "--centre", "5", "--samples", "1e4", "--seed", "3")
+    assert result["x"]["level"] == pytest.approx(5, abs=0.04) and "gap" not in result
+
+
+def test_a_terminal_gets_a_progress_bar(capsys, model_file, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert main(["solve", str(model_file), "--solver", "sa"]) == 0
+    printed = capsys.readouterr()
+    assert "replications" in printed.err and "Solution: converged\n  level" in printed.out
+
+
+def test_smps_files_are_solved_exactly_or_by_sampling(capsys):
+    exact = as_json(capsys, BAKERY, BAKERY[:-3] + "tim", BAKERY[:-3] + "sto", "--exact", "--information")
+    assert exact["names"] == ["OVEN", "FLOUR"] and exact["value"]["stderr"] == 0
+    assert exact["information"]["perfect_information"]["mean"] > 0
+    sampled = as_json(capsys, BAKERY, "--samples", "50")
+    assert sampled["gap"]["lower"] <= exact["value"]["mean"] <= sampled["gap"]["upper"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([], "required"),
+        (["solve"], "needs a target"),
+        (["solve", "newsvender"], "did you mean newsvendor"),
+        (["solve", "newsvendor", "--case", "7"], "case must be"),
+        (["solve", "newsvendor", "--cas", "1"], "unrecognized"),
+        (["solve", "newsvendor", "--samples", "1"], "--samples"),
+        (["solve", "newsvendor", "--seed", "x"], "whole number"),
+        (["solve", "newsvendor", "--exact"], "two-stage"),
+        (["solve", "newsvendor", "--information"], "two-stage"),
+        (["solve", "missing.py:problem"], "no file"),
+        (["solve", "missing.cor"], "no file"),
+        (["solve", "FILE:other"], "its problems are problem"),
+        (["solve", "FILE:broken"], "line 14: ZeroDivisionError"),
+        (["solve", "FILE:cost"], "missing"),
+    ],
+)
+def test_a_mistake_is_one_line_and_a_failing_exit(capsys, model_file, arguments, message):
+    assert main([word.replace("FILE", str(model_file)) for word in arguments]) != 0
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("simjax: error: ") and message in line

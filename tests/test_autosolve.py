@@ -1,0 +1,53 @@
+import jax
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import simjax as sj
+from tests.gradients.faults import used_twice
+from tests.models import BEST_STOCK, KEY, STOCK, exceeds, expected_stock_cost
+
+
+def test_it_certifies_to_the_tolerance_asked():
+    solution = sj.solve(STOCK, KEY, sj.Auto(tolerance=1e-4))
+    assert solution.converged and "passed the gradient check" in str(solution)
+    assert expected_stock_cost(solution.x) - expected_stock_cost(BEST_STOCK) <= solution.gap.bound <= 1e-4
+
+
+@pytest.mark.parametrize("budget", [300, 4000, 50_000])
+def test_it_keeps_within_the_budget(budget):
+    solution = sj.solve(STOCK, KEY, budget=budget)
+    assert solution.replications <= budget and solution.history.replications[-1] <= budget
+    assert expected_stock_cost(solution.x) - expected_stock_cost(BEST_STOCK) < 100 / budget + 0.01
+
+
+def test_a_zero_ipa_gradient_is_replaced_by_the_score_function():
+    @sj.model
+    def off_target(mean, rng):
+        wait, rng = rng.draw(sj.dist.Exponential(mean=mean))
+        return (wait < 1) | (wait > 2), rng
+
+    solution = sj.solve(sj.Problem(off_target, 4.0, feasible=sj.Box(0.2, 10)), KEY)
+    assert "score function" in solution.notes[0] and solution.x == pytest.approx(1 / np.log(2), rel=0.03)
+
+
+@pytest.mark.parametrize("x0", [0.2, 9.0], ids=["seen at the start", "hidden at the start"])
+def test_a_wrong_signed_ipa_gradient_is_replaced_by_differences(x0):
+    problem = sj.Problem(lambda x, key: x + 10.0 * exceeds(x, key), x0, feasible=sj.Box(0, 10))
+    solution = sj.solve(problem, KEY)
+    best = optimize.minimize_scalar(lambda x: x + 10 * stats.norm.sf(x), bounds=(0, 10))
+    assert "finite differences" in solution.notes[0] and solution.gap is None
+    assert solution.x + 10 * stats.norm.sf(solution.x) - best.fun < 0.01
+
+
+def test_the_service_rate_is_found_within_two_percent():
+    solution = sj.solve(sj.problems.service_rate(arrival_rate=1.0, price=0.25), KEY)
+    assert solution.converged and solution.x == pytest.approx(3.0, rel=0.02)
+    assert 1 / (solution.x - 1) + solution.x / 4 - 1.25 <= solution.gap.bound
+
+
+def test_it_warns_of_a_misused_stream_and_refuses_to_be_traced():
+    with pytest.warns(sj.SimulationWarning, match="used twice"):
+        sj.solve(sj.Problem(used_twice, 1.0), KEY, sj.Auto(certify=False), budget=2000)
+    with pytest.raises(TypeError, match=r"sj.SAA\(\)"):
+        jax.jit(lambda key: sj.solve(STOCK, key))(KEY)
