@@ -18,9 +18,9 @@ def count(name: str, value: Any, least: int = 1, reason: str = "") -> int:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value).is_integer():
         raise TypeError(f"{name} must be a whole number, got {value!r}")
-    if value < least:
+    if float(value) < least:
         raise ValueError(f"{name} must be at least {least}{' ' if reason else ''}{reason}, got {value}")
-    if value > LARGEST_COUNT:
+    if float(value) > LARGEST_COUNT:
         raise ValueError(f"{name} must be at most {LARGEST_COUNT:,}, got {value:,}: split the work over keys")
     return int(float(value))
 

@@ -57,7 +57,8 @@ def _names(stack: PyTree, leading: int = 1) -> list[str]:
     return coordinate_names(jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)[leading:]), stack))
 
 
-def _band(ax: Any, x: Array, middle: Array, low: Array, high: Array, label: Any = None, **style: Any) -> None:
+def _band(ax: Any, x: Array, curves: Any, label: Any = None, **style: Any) -> None:
+    middle, low, high = curves
     (line,) = ax.plot(x, middle, label=None if label is None else _text(label), **style)
     step = "post" if style.get("drawstyle") else None
     ax.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0, step=step)
@@ -72,7 +73,7 @@ def _finish(ax: Any, xlabel: str, ylabel: str) -> Any:
 
 def _runs(solutions: Solution | Sequence[Solution], coordinate: int | None) -> list[tuple[Array, Array]]:
     """Replications and the plotted quantity, for each run of one, several or a batch of solutions."""
-    runs = []
+    runs: list[tuple[Array, Array]] = []
     for solution in [solutions] if isinstance(solutions, Solution) else solutions:
         history, leading = solution.history, np.ndim(solution.history.value)
         shown = history.value if coordinate is None else _columns(history.x, leading)[..., coordinate]
@@ -100,7 +101,7 @@ def convergence(
         runs = _runs(group, coordinate)
         spent = np.unique(np.concatenate([run[0] for run in runs]))
         held = [values[np.maximum(np.searchsorted(counts, spent, "right") - 1, 0)] for counts, values in runs]
-        _band(ax, spent, *np.quantile(held, [0.5, 0.1, 0.9], axis=0), label)
+        _band(ax, spent, np.quantile(held, [0.5, 0.1, 0.9], axis=0), label)
     if optimum is not None:
         ax.axhline(optimum, color="black", linestyle=":", label="optimum")
     ax.set_xscale("log")
@@ -121,7 +122,7 @@ def response(curve: Any, *, coordinate: int = 0, level: float = 0.95, ax: Any = 
     order = np.argsort(x)
     mean, collapsed = np.asarray(curve.value.mean), np.asarray(curve.collapsed)
     ends = (np.asarray(end)[order] for end in curve.value.interval(level))
-    _band(ax, x[order], mean[order], *ends, f"reweighted, {100 * level:g}% interval")
+    _band(ax, x[order], (mean[order], *ends), f"reweighted, {100 * level:g}% interval")
     if collapsed.any():
         ax.plot(x[collapsed], mean[collapsed], "x", color="firebrick", label="weights collapsed")
     return _finish(ax, _names(curve.x)[coordinate], "expected value")
@@ -150,11 +151,11 @@ def contour(
     if layout.size != 2:
         raise ValueError(f"a contour needs a problem with two variables, got {layout.size}")
     ax, grid = _axes(ax), np.meshgrid(np.linspace(*first, points), np.linspace(*second, points))
-    values = [
+    means = [
         estimate(problem.model, layout.unravel(point), key, n=n, args=problem.args).mean
         for point in np.stack(grid, -1).reshape(-1, 2)
     ]
-    values = np.reshape(values, (points, points))
+    values = np.reshape(means, (points, points))
     # Levels crowd towards the best value, where the surface is flattest.
     best, worst = (np.min(values), np.max(values))[:: problem.sign]
     levels = np.unique(best + (worst - best) * np.linspace(0.08, 0.95, 10) ** 2)
@@ -224,7 +225,7 @@ def homotopy_path(solution: Solution, *, value: bool = False, ax: Any = None) ->
         raise TypeError("solution must come from sj.solve with sj.Homotopy")
     ax = _axes(ax)
     if value:
-        _band(ax, path.t, path.value.mean, *path.value.interval(), marker="o")
+        _band(ax, path.t, (path.value.mean, *path.value.interval()), marker="o")
     else:
         names = solution.names or _names(path.x)
         for name, column in zip(names, _columns(path.x).T, strict=True):
@@ -241,7 +242,7 @@ def homotopy_path(solution: Solution, *, value: bool = False, ax: Any = None) ->
 def _curves(curves: Any, ylabel: str, ax: Any) -> Any:
     ax = _axes(ax)
     for solver, *band in zip(curves.solvers, curves.mean, curves.low, curves.high, strict=True):
-        _band(ax, curves.fractions, *band, solver, drawstyle="steps-post")
+        _band(ax, curves.fractions, band, solver, drawstyle="steps-post")
     return _finish(ax, "share of the budget", ylabel)
 
 

@@ -13,7 +13,7 @@ Array = Any  # a JAX or NumPy array, or a Python number
 PyTree = Any
 
 
-def static(default: Any = dataclasses.MISSING) -> Any:
+def static(*, default: Any = dataclasses.MISSING) -> Any:
     """Marks a field of a `record` as part of the compiled program rather than as data."""
     return dataclasses.field(default=default, metadata={"static": True})
 

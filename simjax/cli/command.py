@@ -17,7 +17,7 @@ from simjax.cli.targets import UsageError
 from simjax.display import printable
 
 USAGE_ERROR, FAILURE, INTERRUPTED = 2, 1, 130
-_SOLVERS = {"auto": lambda _: None, "sa": lambda n: sj.SA(batch=n), "saa": sj.SAA}
+_SOLVERS: dict[str, Any] = {"auto": lambda _: None, "sa": lambda n: sj.SA(batch=n), "saa": sj.SAA}
 
 
 class _Parser(argparse.ArgumentParser):

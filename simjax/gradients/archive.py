@@ -91,14 +91,14 @@ class Archive:
     model: Any = static()
     like: PyTree
     batch: int = static()
-    window: int = static(100)
+    window: int = static(default=100)
     args: Any = ()
     designs: Array = None
     seeds: Array = None
     outputs: Array = None
     log_ratios: Array = None  # of each stored replication under each stored decision, against its own
     added: Array = None
-    reruns_cost: bool = static(False)
+    reruns_cost: bool = static(default=False)
 
     def __post_init__(self) -> None:
         like, args = as_arrays(self.like, "like"), as_args(self.args)

@@ -23,15 +23,15 @@ POINTS = 3  # simulated for each observation
 class Comparison(NamedTuple):
     """Slopes along a direction, in cost for one half-width of the interval."""
 
-    claimed: float
-    measured: float
-    stderr: float  # of their difference
-    allowance: float  # for rounding, and for the quadrature that a ratio needs
-    cost: float
-    cost_spread: float
-    slope_spread: float
-    jump_share: float  # of paths whose rise no slope seen along them explains
-    failed: bool
+    claimed: float = 0.0
+    measured: float = 0.0
+    stderr: float = 0.0  # of their difference
+    allowance: float = 0.0  # for rounding, and for the quadrature that a ratio needs
+    cost: float = 0.0
+    cost_spread: float = 0.0
+    slope_spread: float = 0.0
+    jump_share: float = 0.0  # of paths whose rise no slope seen along them explains
+    failed: bool = False
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ def compare(
     operands = (x.astype(float_type()), direction.astype(float_type()), args, setting)
     sample = jax.device_get(replicate(_Along(sampler), operands, seed, n, Plan(one_program=True), full=ratio))
     if sample.nonfinite or sample.unfinished:
-        return Comparison(*[np.nan] * 8, failed=True)
+        return Comparison(np.nan, np.nan, np.nan, failed=True)
     mean, covariance = sample.mean.astype(float), sample.scatter.astype(float) / n / (n - 1)
     eps = float(np.finfo(float_type()).eps)
     moved = direction != 0

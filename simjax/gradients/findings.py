@@ -76,7 +76,7 @@ def examine(
             widths[group] = np.minimum(share * scale, (high - low) / 2)[group]
             direction = widths * (signs if len(group) > 1 else 1)
             if not widths.any():  # the bounds fix it
-                return Comparison(*[0.0] * 8, failed=False), 1.0
+                return Comparison(), 1.0
             spent, attempts = spent + n * POINTS * sampler.cost, attempts + 1
             centre = np.clip(x, low + widths, high - widths)
             return compare(

@@ -190,6 +190,7 @@ def summarise(ratio: bool, size: int, weighted: bool, sample: Moments, baseline:
     share = effective_share(sample.mean[own : own + 3]) if weighted else jnp.ones(())
     sample = regress_out(sample, own + 3 * weighted)
     value = value_of(sample, ratio, baseline, n)
+    covariance: Array
     if ratio:
         gradient = quotient_rule(sample.mean, size)
         sensitivity = jax.jacfwd(quotient_rule)(sample.mean, size)

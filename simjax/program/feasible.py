@@ -180,8 +180,8 @@ class Constraints(FeasibleSet):
     >>> disc = sj.Constraints(at_most_zero=lambda x, radius: x @ x - radius**2, args=(2.0,))
     """
 
-    equal_zero: Callable[..., Any] | None = static(None)
-    at_most_zero: Callable[..., Any] | None = static(None)
+    equal_zero: Callable[..., Any] | None = static(default=None)
+    at_most_zero: Callable[..., Any] | None = static(default=None)
     low: PyTree = None
     high: PyTree = None
     args: Any = ()

@@ -42,11 +42,11 @@ class Problem:
     model: Any = static()
     x0: PyTree
     feasible: Any = None
-    maximize: bool = static(False)
+    maximize: bool = static(default=False)
     args: Any = ()
-    subject_to: Any = static(())
-    convex: bool = static(False)
-    names: Any = static(None)
+    subject_to: Any = static(default=())
+    convex: bool = static(default=False)
+    names: Any = static(default=None)
 
     _model_hint = ". Pass its parts: problem.model and args=problem.args"
 

@@ -28,9 +28,9 @@ class Region:
     limits: Array
     parameters: tuple
     layout: Layout = static()
-    bounded: bool = static(True)  # False where every bound is known to be infinite
-    equal_zero: Callable[..., Any] | None = static(None)
-    at_most_zero: Callable[..., Any] | None = static(None)
+    bounded: bool = static(default=True)  # False where every bound is known to be infinite
+    equal_zero: Callable[..., Any] | None = static(default=None)
+    at_most_zero: Callable[..., Any] | None = static(default=None)
 
     @property
     def is_curved(self) -> bool:

@@ -43,8 +43,8 @@ class Gap(Summary):
     upper: Array
     unconverged: Array = 0
     replications: Array = 0
-    level: float = static(0.95)
-    local: bool = static(True)
+    level: float = static(default=0.95)
+    local: bool = static(default=True)
 
     def _line(self) -> str:
         if not np.isfinite(self.bound):
@@ -75,8 +75,8 @@ class Search:
     value: Estimate | None = None  # only where it is exact, or already from a fresh sample
     effective_n: Array = None  # independent replications behind x, where the central limit theorem applies
     details: Any = None  # a solver's own pytree of further results
-    estimator: Any = static(None)  # the one that the search trusted
-    notes: tuple[str, ...] = static(())
+    estimator: Any = static(default=None)  # the one that the search trusted
+    notes: tuple[str, ...] = static(default=())
 
 
 @record
@@ -107,9 +107,9 @@ class Solution(Summary):
     constraints: tuple[Estimate, ...] = ()
     effective_n: Array = None
     details: Any = None
-    notes: tuple[str, ...] = static(())
-    maximize: bool = static(False)
-    names: Any = static(None)
+    notes: tuple[str, ...] = static(default=())
+    maximize: bool = static(default=False)
+    names: Any = static(default=None)
 
     @property
     def converged(self) -> Array:

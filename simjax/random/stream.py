@@ -78,8 +78,8 @@ class Stream:
     log_weight: Array  # likelihood ratio of the score draws, against the reference decision
     log_importance: Array  # likelihood ratio against proposals
     valid: Array  # False after a draw with an invalid parameter
-    mode: Mode = static(Mode())
-    sampling: Sampling = static(Sampling())
+    mode: Mode = static(default=Mode())
+    sampling: Sampling = static(default=Sampling())
 
     def draw(
         self, dist: Any, shape: int | Shape = (), *, estimator: Any = None, proposal: Any = None

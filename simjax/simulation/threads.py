@@ -21,7 +21,7 @@ def _cores() -> int:
 
 def workers() -> int:
     """Threads worth using: one for each core on a CPU, and one on an accelerator."""
-    return _cores() if jax.default_backend() == "cpu" and not jax.config.jax_disable_jit else 1
+    return _cores() if jax.default_backend() == "cpu" and not jax.config.values["jax_disable_jit"] else 1
 
 
 @functools.cache

@@ -39,7 +39,9 @@ def _passes_test(sample: SampleProblem, state: SAAState, slopes: list[Slope]) ->
     """Shapiro's test at the best point, on this stage's sample."""
     descent, slopes = jax.device_get((state.descent, slopes))
     weights = np.append(sample.sign, descent.multipliers[: len(slopes) - 1])
-    covariance = sum(weight**2 * slope.covariance for weight, slope in zip(weights, slopes, strict=True))
+    covariance: Array = sum(
+        weight**2 * slope.covariance for weight, slope in zip(weights, slopes, strict=True)
+    )
     no_constraints = np.zeros((0, len(covariance)))  # the residual is already clear of their cone
     test = stationarity(
         descent.residual, covariance, no_constraints, descent.first_gradient, float(slopes[0].value.dof)
@@ -97,7 +99,8 @@ class GrowingSAA(Solver):
             )
         sample, args = self.sample_problem(problem), problem.args
         size, limit = sample.samplers[0].plan.size, budget or DEFAULT_BUDGET
-        n, spent, histories, x = size(self.n), 0, [], problem.layout.ravel(problem.x0)
+        histories: list[History] = []
+        n, spent, x = size(self.n), 0, problem.layout.ravel(problem.x0)
         length, pilot = default_evaluations(len(x)), sample.pilot_cost(x, args)
         if limit < pilot + 2 * n * sample.cost:
             raise ValueError(f"budget={budget} is less than two evaluations of the first sample: lower n")

@@ -66,7 +66,7 @@ class Descent:
     stalls: Array  # line searches in a row that hardly moved x
     stalled_merit: Array  # at the last stall
     first_gradient: Array
-    steepest: bool = static(False)
+    steepest: bool = static(default=False)
 
 
 def start(region: Region, x: Array, constraints: int, tolerance: Array, steepest: bool = False) -> Descent:

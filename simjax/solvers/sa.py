@@ -252,8 +252,8 @@ def as_optimizer(optimizer: Any) -> Any:
     if optimizer is None or (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         return optimizer
     if callable(optimizer):
-        if getattr(optax, getattr(optimizer, "__name__", ""), None) is optimizer:
-            raise TypeError(f"optimizer must be built: write optax.{optimizer.__name__}(learning_rate)")
+        if getattr(optax, name := getattr(optimizer, "__name__", ""), None) is optimizer:
+            raise TypeError(f"optimizer must be built: write optax.{name}(learning_rate)")
         return optax.sgd(optimizer)
     if isinstance(optimizer, str):
         raise TypeError(f"optimizer must be an optax optimizer, a schedule or a number, got {optimizer!r}")
@@ -296,7 +296,8 @@ def _scan_in_pieces(
         while state.count < steps and not state.stopped:
             following, piece = _scan(rule, _RECORDS_A_CALL, args, state, stride, steps)
             if is_traced(following):  # the model or the args hold a tracer
-                return (*_scan(rule, -(-steps // stride), args, state, stride, steps), False)
+                state, trace = _scan(rule, -(-steps // stride), args, state, stride, steps)
+                return state, trace, False
             pieces.append(jax.device_get(piece))
             state = following
             report_progress(int(state.count) * rule.cost, steps * rule.cost)

@@ -134,14 +134,11 @@ class SampleProblem:
     ) -> tuple[Setting, ...]:
         def of(sampler: Sampler) -> Setting:
             setting = sampler.setting(x, args, seed, n, scale)
-            if setting.step is not None:
-                # Over a wider span than one gradient needs, so that jumps blur into a slope worth following.
-                own = sampler.estimator.step is not None  # type: ignore[attr-defined]
-                step = (
-                    setting.step
-                    if own
-                    else jnp.maximum(setting.step, 0.3 * scale * n**-0.2 * (sampler.estimator.order == 2))
-                )  # type: ignore[attr-defined]
+            if isinstance(estimator := sampler.estimator, Differences):
+                step = setting.step
+                if estimator.step is None and estimator.order == 2:
+                    # Wider than one gradient needs, so that jumps blur into a slope worth following.
+                    step = jnp.maximum(step, 0.3 * scale * n**-0.2)
                 return setting._replace(step=step, low=region.low, high=region.high)
             return setting._replace(reference=x) if sampler.is_scored(x, args) else setting
 
@@ -190,6 +187,7 @@ def default_evaluations(size: int) -> int:
 def history_of(state: SAAState, first: Array, each: Array) -> History:
     """The path so far, where each evaluation took `each` replications after `first` had been spent."""
     layout = state.descent.region.layout
+    index: Array
     if is_traced(state):
         index = jnp.minimum(jnp.arange(len(state.path)), state.evaluations - 1)
         path = state.path[index]

@@ -24,7 +24,7 @@ class Shortlist(Summary):
     candidates: PyTree
     values: Array
     kept: Array
-    maximize: bool = static(False)
+    maximize: bool = static(default=False)
 
     @property
     def decisions(self) -> list[PyTree]:
