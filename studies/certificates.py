@@ -9,8 +9,8 @@ import numpy as np
 import simjax as sj
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from tests.gradients.faults import CORRECT, FAULTY  # noqa: E402
-from tests.models import bowl, keys  # noqa: E402
+from tests.gradients.faults import CORRECT, FAULTY
+from tests.models import bowl, keys
 
 RUNS = 1000
 OPTIMA = {1: [11.446, 16.783], 3: [6.916, 22.814]}
@@ -56,7 +56,8 @@ def sobol():
         low, high = np.transpose([result.interval() for result in results])
         truth, variance = precise_value(problem, best), np.var([result.mean for result in results])
         print(
-            f"  case {case}: Sobol cuts the variance {plain / variance:.0f} times, intervals cover {np.mean((low < truth) & (truth < high)):.1%}"
+            f"  case {case}: Sobol cuts the variance {plain / variance:.0f} times, "
+            f"intervals cover {np.mean((low < truth) & (truth < high)):.1%}"
         )
 
 

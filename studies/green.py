@@ -51,7 +51,8 @@ def findings():
         )
     for name, x in (("green", paths[5].x), ("plain", plain)):
         print(
-            f"  {name}: median path reaches {np.median(x, 0).min():+.3f}, median deepest overshoot {np.median(x.min(1)):+.3f}"
+            f"  {name}: median path reaches {np.median(x, 0).min():+.3f}, "
+            f"median deepest overshoot {np.median(x.min(1)):+.3f}"
         )
 
 

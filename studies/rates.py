@@ -53,7 +53,8 @@ def searches():
         )
         errors = jnp.sqrt(jnp.mean((history.x - 1) ** 2, axis=0))[9:]
         print(
-            f"  {name:38} n^{exponent(history.replications[0, 9:], errors):.2f} (theory {theory}), ending at {errors[-1]:.4f}"
+            f"  {name:38} n^{exponent(history.replications[0, 9:], errors):.2f} (theory {theory}), "
+            f"ending at {errors[-1]:.4f}"
         )
 
 

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from simjax import records
+from simjax.program.gap_bound import gap_from_batches, mean_of_batches
 from simjax.program.problem import Problem
-from simjax.program.solution import Gap, History, Search
+from simjax.program.solution import History, Search
 from simjax.random.designs import LatinHypercube
 from simjax.random.threefry import subkey
 from simjax.records import Array, is_traced
@@ -20,7 +21,6 @@ from simjax.recourse.program import TwoStageProgram
 from simjax.recourse.sample_problems import program_of, sample_gaps, traced_call
 from simjax.recourse.scenario_solver import solve_scenarios, weighted
 from simjax.simulation.engine import Plan
-from simjax.simulation.estimate import Estimate, student_quantile
 from simjax.solvers.saa import SAA
 from simjax.solvers.solver import Solver, counting_from
 from simjax.status import Status
@@ -82,10 +82,6 @@ class Decomposed(Solver):
         return Search(x, status, solves, history, effective_n=n, details=details, notes=(note,))
 
 
-def _batch_mean(values: Array, n: int) -> Estimate:
-    return Estimate(values.mean(), values.std(ddof=1) / len(values) ** 0.5, n * len(values), len(values) - 1)
-
-
 @dataclass(frozen=True)
 class Certified(Solver):
     """Enumerates few scenarios. Otherwise it solves a sample, and bounds the gap from independent ones."""
@@ -110,19 +106,8 @@ class Certified(Solver):
                 )
         except KeyboardInterrupt:
             return records.replace(found, status=Status.INTERRUPTED)
-        gaps, value, best = (_batch_mean(v, each) for v in (problem.sign * (values - bounds), values, bounds))
-        quantile = student_quantile(_LEVEL, _BATCHES - 1)
-        low, high = (value, best) if problem.maximize else (best, value)
-        gap = Gap(
-            gaps.mean + quantile * gaps.stderr,
-            gaps,
-            low.mean - quantile * low.stderr,
-            high.mean + quantile * high.stderr,
-            replications=solves,
-            level=_LEVEL,
-            local=False,
-        )
+        gap = gap_from_batches(problem, values, bounds, 0, solves, each, _LEVEL)
         # The batches are a fresh sample too, and a large one would be too many integer programs.
-        fresh = value if program.second.integrality.any() else None
+        fresh = mean_of_batches(values, each) if program.second.integrality.any() else None
         notes = (*found.notes, f"gap from {_BATCHES} Latin hypercube samples of {each:,}")
         return records.replace(found, gap=gap, value=fresh, notes=notes)

@@ -12,6 +12,7 @@ from simjax import checks
 from simjax.errors import SimulationError, SimulationWarning
 from simjax.gradients.differences import Differences
 from simjax.gradients.sampler import Sampler
+from simjax.program.gap_bound import gap_from_batches
 from simjax.program.problem import Problem, as_problem
 from simjax.program.region import Region
 from simjax.program.solution import Gap
@@ -19,7 +20,6 @@ from simjax.random.designs import Sampling
 from simjax.random.threefry import subkey
 from simjax.records import Array, PyTree, is_traced, replace
 from simjax.simulation.engine import Plan
-from simjax.simulation.estimate import Estimate, student_quantile, with_known_counts
 from simjax.simulation.precision import in_model_precision
 from simjax.solvers.saa import SampleProblem, default_evaluations
 from simjax.status import Status
@@ -49,40 +49,6 @@ def _solve_batches(
 ) -> tuple[Array, ...]:
     return jax.vmap(lambda index: solve_batch(sample, n, region, x, args, subkey(key, index)))(
         jnp.arange(batches)
-    )
-
-
-def _mean_of(values: Array, n: int) -> Estimate:
-    count = len(values)
-    return Estimate(values.mean(), values.std(ddof=1) / count**0.5, count * n, count - 1)
-
-
-def gap_from_batches(
-    problem: Problem,
-    at_x: Array,
-    optima: Array,
-    unconverged: Array,
-    replications: Array,
-    n: int,
-    level: float,
-) -> Gap:
-    xp: Any = jnp if is_traced((at_x, optima)) else np
-    at_x, optima, sign = xp.asarray(at_x), xp.asarray(optima), problem.sign
-    gaps, here, best = (
-        _mean_of(values, n) for values in (xp.maximum(sign * (at_x - optima), 0), at_x, optima)
-    )
-    width = float(student_quantile(level, gaps.dof))
-    rounding = 2 * xp.finfo(at_x.dtype).eps * abs(here.mean)
-    # A search that stopped early found too poor an optimum, which would make the gap look small.
-    doubt = xp.where(unconverged > 0, np.inf, rounding)
-    hopeful, cautious = (
-        best.mean - sign * (width * best.stderr + doubt),
-        here.mean + sign * width * here.stderr,
-    )
-    lower, upper = (hopeful, cautious)[::sign]
-    bound = gaps.mean + width * gaps.stderr + doubt
-    return Gap(
-        bound, with_known_counts(gaps), lower, upper, unconverged, replications, level, not problem.convex
     )
 
 
@@ -150,7 +116,8 @@ def optimality_gap(
         raise SimulationError(f"the model fails at x. {Status(int(statuses[~np.isfinite(at_x)][0])).message}")
     if worst != Status.OK:
         warnings.warn(
-            f"{(statuses != 0).sum()} of {batches} sample problems did not converge, so the gap is not bounded. {worst.message}",
+            f"{(statuses != 0).sum()} of {batches} sample problems did not converge, so the gap is not bounded. "
+            + worst.message,
             SimulationWarning,
             stacklevel=3,
         )

@@ -142,7 +142,8 @@ def optimality_test(
     test = stationarity(problem.sign * slope.gradient, slope.covariance, normals, size, value.dof, level)
     if np.isnan(test.p_value):
         raise ValueError(
-            f"{value.dof + 1} independent observations cannot test {test.dof} directions: raise n, or the design's replicates"
+            f"{value.dof + 1} independent observations cannot test {test.dof} directions: "
+            "raise n, or the design's replicates"
         )
 
     def gradient_at(point: np.ndarray) -> np.ndarray:
