@@ -21,7 +21,7 @@ from simjax.random.designs import Sobol
 from simjax.random.threefry import subkey
 from simjax.records import Array, is_traced, replace
 from simjax.simulation.engine import Plan
-from simjax.simulation.estimate import best_sampling
+from simjax.simulation.estimate import best_sampling, sample_value
 from simjax.solvers.compass import Compass
 from simjax.solvers.growing import DEFAULT_BUDGET, GrowingSAA, default_tolerance, join_histories
 from simjax.solvers.sa import DEFAULT_BATCH, DEFAULT_STEPS, SA
@@ -32,7 +32,7 @@ from simjax.validation.gap import gap_from_batches, solve_batch
 _CHECK_SHARE, _RECHECK_SHARE, _ROUGH_SHARE = 0.08, 0.04, 0.25  # of the budget
 _ROUTE_SHARE, _SCOUT_SHARE, _COMPASS_SHARE = 0.03, 0.1, 0.6
 _RECHECK_FROM, _ROUTE_FROM = 5000, 500  # a smaller budget is better spent on the search
-_SHORTEST_ROUTE_CHECK = 24  # replications
+_SHORTEST_ROUTE_CHECK, _BISECTIONS = 24, 6
 _SAA_BUDGET, _SAA_VARIABLES = 20_000, 100  # SAA wants this many replications for each of at most this many
 _BATCHES, _FIRST_GAP_SAMPLE, _LEVEL = 20, 1024, 0.95
 _GROWTH, _MOST_ROUNDS = 4, 4
@@ -154,12 +154,24 @@ class _Run:
             self.spent += route.replications
             if route.jumps:
                 place = "a constraint" if position else "the cost"
-                self.estimator, self.shared_jumps = FiniteDifference(), route.shared
+                self.estimator, self.shared_jumps, self.status = FiniteDifference(), route.shared, Status.OK
                 self.reason = f"finite differences, as autodiff misses jumps in {place} along the search"
-                self.x = start if (1 if position else problem.sign) * route.rise > 0 else self.x
+                if position and route.rise > 0:
+                    self.retreat(model, start, min(int(3 * allowance / _BISECTIONS), _FIRST_GAP_SAMPLE))
+                elif not position and problem.sign * route.rise > 0:
+                    self.x = start
                 self.economise()
                 return True
         return False
+
+    def retreat(self, constraint: Any, inside: np.ndarray, n: int) -> None:
+        """Moves x back towards `inside` until the constraint binds, as far from there its differences are zero."""
+        problem, outside, key = self.problem, self.x, self.new_key()
+        for _ in range(_BISECTIONS):
+            middle = (inside + outside) / 2
+            value, _ = sample_value(constraint, problem.layout.unravel(middle), problem.args, key, n, Plan())
+            inside, outside = (middle, outside) if value.mean <= 0 else (inside, middle)
+        self.x, self.spent = inside, self.spent + _BISECTIONS * n
 
     @property
     def suits_saa(self) -> bool:
@@ -202,7 +214,10 @@ class _Run:
         cost = sum(self.sampler(model).cost for model in self.problem.models)
         wanted = int(effort * DEFAULT_STEPS * DEFAULT_BATCH * cost)
         share = budget if self.budget is not None and budget < _GROWTH * wanted else min(wanted, budget)
-        return self.search(SA(estimator=self.estimator, mesh=self.options.mesh), share)
+        # Differences of a rare event are mostly zero, so a small batch cannot tell where a constraint lies.
+        sparse = self.problem.subject_to and isinstance(self.estimator, Differences) and share < 4000 * cost
+        batch = int(np.clip(share / cost / 20, 2, 32)) if sparse else None
+        return self.search(SA(batch=batch, estimator=self.estimator, mesh=self.options.mesh), share)
 
     def certify(self, effort: float) -> Gap:
         """Solves the batches in turn, which reuses the search's compiled programs."""
@@ -234,7 +249,10 @@ class _Run:
             for _ in range(2):
                 start = self.x
                 self.improve(0.1, int(_ROUGH_SHARE * self.left))
-                if self.status.is_failure or not (self.check(_RECHECK_SHARE) or self.check_route(start)):
+                if self.status.is_failure:
+                    break
+                if not self.check(_RECHECK_SHARE):
+                    self.check_route(start)
                     break
         elif self.limit >= _ROUTE_FROM and self.estimator == Mixed():
             start = self.x

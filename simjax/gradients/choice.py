@@ -59,9 +59,9 @@ def choose_estimator(
             if position == 0:
                 return Choice(estimator, "autodiff, unchecked, as the budget is too small", 0)
             break
-        findings = examine(
-            trial, x, args, seed, [first, 8 * first], directions=directions, budget=allowance, **bounds
-        )
+        # The score function is noisier and must pass outright, so it may go on to a third sample.
+        sizes = [first, 8 * first, 64 * first][: 2 + position]
+        findings = examine(trial, x, args, seed, sizes, directions=directions, budget=allowance, **bounds)
         spent += pilot + sum(finding.replications for finding in findings)
         doubt = _doubt(findings, trial.is_scored(x, args))
         passed = all(finding.verdict == "ok" for finding in findings)
