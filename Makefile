@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# simoptlib pins an older NumPy, so that peer has an environment of its own.
+export SIMOPT_PYTHON ?= .venv-simopt/bin/python
 
 .PHONY: demo test docstrings lint notebooks bench study
 
@@ -22,11 +24,15 @@ lint: $(VENV)/.dev
 notebooks: $(VENV)/.dev
 	$(BIN)/python notebooks/execute.py $(WRITE)
 
-bench: $(VENV)/.bench
+bench: $(VENV)/.bench $(SIMOPT_PYTHON)
 	@set -e; for script in $$(grep -l '^if __name__' benchmarks/*.py | grep -v _peer); do echo "== $$script"; $(BIN)/python $$script; done
 
-study: $(VENV)/.bench
+study: $(VENV)/.bench $(SIMOPT_PYTHON)
 	@set -e; for script in $$(grep -l '^if __name__' studies/*.py); do echo "== $$script"; $(BIN)/python $$script; done
+
+.venv-simopt/bin/python:
+	$(PYTHON) -m venv .venv-simopt
+	$@ -m pip install -q simoptlib==1.2.4 || { rm -r .venv-simopt; exit 1; }
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -18,7 +18,7 @@ def main():
         row(case, "paper", first, second, f"{value:.2f}")
         for name, solver in (("SA", sj.SA()), ("SAA", sj.SAA())):
             solution = sj.solve(sj.problems.newsvendor(case), jax.random.key(case), solver)
-            row("", name, *solution.x, f"{solution.value.mean:.3f} ± {solution.value.stderr:.3f}")
+            row("", name, *solution.x, f"{solution.value.mean:.4f} ± {solution.value.stderr:.4f}")
 
 
 if __name__ == "__main__":

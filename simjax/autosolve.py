@@ -15,6 +15,7 @@ from simjax.gradients.choice import check_route, choose_estimator
 from simjax.gradients.differences import Differences, FiniteDifference
 from simjax.gradients.sampler import Sampler
 from simjax.gradients.spsa import SPSA
+from simjax.program.gap_bound import gap_from_batches
 from simjax.program.problem import Problem
 from simjax.program.solution import Gap, History, Search
 from simjax.random.designs import Sobol
@@ -27,7 +28,7 @@ from simjax.solvers.growing import DEFAULT_BUDGET, GrowingSAA, default_tolerance
 from simjax.solvers.sa import DEFAULT_BATCH, DEFAULT_STEPS, SA
 from simjax.solvers.solver import Solver, counting_from, listening
 from simjax.status import Status
-from simjax.validation.gap import gap_from_batches, solve_batch
+from simjax.validation.gap import solve_batch
 
 _CHECK_SHARE, _RECHECK_SHARE, _ROUGH_SHARE = 0.08, 0.04, 0.25  # of the budget
 _ROUTE_SHARE, _SCOUT_SHARE, _COMPASS_SHARE = 0.03, 0.1, 0.6
@@ -45,10 +46,10 @@ class Auto(Solver):
 
     It checks the gradient at x0, along the way and near the optimum, and takes the first valid of autodiff, the
     score function and finite differences, which a compass search follows up if the expected cost itself jumps.
-    It searches by growing SAA where sample paths are continuous and the budget
-    is ample, and otherwise by SA. It then bounds the gap, and goes on with larger samples until the bound meets
-    `tolerance` or the budget is spent. There is no bound with finite differences or `subject_to`. The budget
-    covers the checks, but not the last bound, which changes nothing. Call it eagerly, not under `jit`.
+    It searches by growing SAA where sample paths are continuous and the budget is ample, and otherwise by SA. It
+    then bounds the gap, and goes on with larger samples until the bound meets `tolerance` or the budget is spent.
+    There is no bound with finite differences, with `subject_to`, or beyond 100 variables. The budget covers the
+    checks, but not the last bound, which changes nothing. Call it eagerly, not under `jit`.
 
     Args:
         tolerance: for the gap, in the cost's units; by default a thousandth of the cost's standard deviation.

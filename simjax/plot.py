@@ -1,6 +1,6 @@
 """Pictures of results. Each function draws on `ax`, or on a new figure, and returns the axes.
 
-They need matplotlib: `pip install 'simjax[plot]'`.
+They need matplotlib, which the `plot` extra installs.
 """
 
 from collections.abc import Mapping, Sequence
@@ -36,7 +36,7 @@ def _axes(ax: Any) -> Any:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
-        raise ImportError("plots need matplotlib: pip install 'simjax[plot]'") from error
+        raise ImportError("plots need matplotlib: pip install matplotlib") from error
     return plt.subplots(figsize=(6, 3.8), layout="constrained")[1]
 
 

@@ -18,10 +18,6 @@ FORMS = {
 }
 
 
-def gain(step):
-    return 0.15 / (step + 1) ** 0.5
-
-
 def search(problem, solver):
     return jax.lax.map(lambda key: sj.solve(problem, key, solver, report_n=2), KEYS, batch_size=50)
 
@@ -30,7 +26,10 @@ def mean(values):
     return f"{np.mean(values):+.4f} ± {np.std(values) / len(values) ** 0.5:.4f}"
 
 
-def green(batch, window=STEPS):
+def green(batch, window=STEPS, first=0.15):
+    def gain(step):
+        return first / (step + 1) ** 0.5
+
     return sj.GreenSA(gain, steps=STEPS, batch=batch, window=window, average=False, **ECKMAN)
 
 
@@ -49,11 +48,14 @@ def findings():
         print(
             f"  median change from one step to the next: {roughness[0]:.4f} green, {roughness[1]:.4f} plain"
         )
-    for name, x in (("green", paths[5].x), ("plain", plain)):
-        print(
-            f"  {name}: median path reaches {np.median(x, 0).min():+.3f}, "
-            f"median deepest overshoot {np.median(x.min(1)):+.3f}"
-        )
+
+
+def overshoot():
+    print("Overshoot of the quadratic's minimum, coming from above: the lowest point of the median path")
+    for first in (0.15, 0.3, 0.6):
+        paths = [search(QUADRATIC, green(5, window, first)).history.x for window in (STEPS, 1)]
+        reuse, plain = (np.median(x, axis=0).min() for x in paths)
+        print(f"  first gain {first}: {reuse:+.3f} green, {plain:+.3f} plain")
 
 
 def fixed_designs():
@@ -83,5 +85,6 @@ def equal_budgets():
 
 if __name__ == "__main__":
     findings()
+    overshoot()
     fixed_designs()
     equal_budgets()

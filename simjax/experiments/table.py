@@ -13,7 +13,7 @@ def data_frame(columns: Iterable[tuple[str, Any]]) -> Any:
     try:
         import pandas
     except ImportError as error:
-        raise ImportError("a table needs pandas: pip install 'simjax[table]'") from error
+        raise ImportError("a table needs pandas: pip install pandas") from error
     named: dict[str, Any] = {}
     for name, column in columns:
         while name in named:

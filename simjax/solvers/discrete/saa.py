@@ -11,12 +11,13 @@ import numpy as np
 
 from simjax import checks
 from simjax.program.discrete import stack_size, stacked, take
+from simjax.program.gap_bound import gap_from_batches
 from simjax.program.problem import Problem
 from simjax.program.solution import Gap, History, Search
 from simjax.random.threefry import subkey
 from simjax.records import Array, PyTree, is_traced, replace
 from simjax.simulation.engine import Plan
-from simjax.simulation.estimate import Estimate, student_quantile
+from simjax.simulation.estimate import Estimate
 from simjax.solvers.discrete.comparison import Judge, default_effort
 from simjax.solvers.discrete.neighbourhood import Neighbourhood, default_width
 from simjax.solvers.discrete.selection import failed_search, first_sample, require_eager, select
@@ -142,10 +143,6 @@ def solve_sample(judge: Judge, candidates: PyTree | None, seed: Array, n: int, d
     return _descend(judge, seed, n, delta)
 
 
-def _mean_of(values: Array) -> Estimate:
-    return Estimate(values.mean(), values.std(ddof=1) / len(values) ** 0.5, len(values), len(values) - 1)
-
-
 def sample_gap(
     problem: Problem, candidates: PyTree | None, key: Array, n: int, batches: int, level: float, plan: Plan
 ) -> Gap | Search:
@@ -162,13 +159,9 @@ def sample_gap(
         best.append(problem.sign * search.history.value[-1])
         unconverged += search.status != Status.OK
     xp: Any = jnp if is_traced(own) else np
-    at_x, optima = xp.stack(own), xp.stack(best)
-    gaps, highs, lows = (_mean_of(values) for values in (xp.maximum(at_x - optima, 0), at_x, optima))
-    t = student_quantile(level, batches - 1)
-    ends = [problem.sign * (lows.mean - t * lows.stderr), problem.sign * (highs.mean + t * highs.stderr)]
-    bound = xp.where(unconverged > 0, np.inf, gaps.mean + t * gaps.stderr)
-    lower, upper = ends[:: problem.sign]
-    return Gap(bound, gaps, lower, upper, unconverged, judge.spent, level, candidates is None)
+    at_x, optima = problem.sign * xp.stack(own), problem.sign * xp.stack(best)
+    gap = gap_from_batches(problem, at_x, optima, unconverged, judge.spent, n, level)
+    return replace(gap, local=candidates is None)
 
 
 @dataclass(frozen=True, eq=False)
