@@ -1,4 +1,4 @@
-"""What simjax raises and warns with when a simulation, rather than an argument, is at fault."""
+"""What simjax raises and warns with, beyond Python's own errors."""
 
 
 class SimulationError(RuntimeError):
@@ -12,6 +12,10 @@ class SimulationError(RuntimeError):
     ...     print(str(error)[:40])
     10 of 10 replications were NaN or infini
     """
+
+
+class BudgetTooSmall(ValueError):
+    """A solver cannot begin within its budget, which a solver that calls others can work around."""
 
 
 class SimulationWarning(UserWarning):

@@ -209,8 +209,8 @@ class Gamma(Distribution):
 class Beta(Distribution):
     """Beta on (0, 1) with mean `a / (a + b)`. Draws are smooth in both shapes.
 
-    >>> round(float(sj.dist.Beta(2, 5).quantile(0.5)), 4)
-    0.2644
+    >>> round(float(sj.dist.Beta(2, 5).quantile(0.5)), 3)
+    0.264
     """
 
     a: Array

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from simjax import checks
+from simjax.errors import BudgetTooSmall
 from simjax.program.problem import Problem
 from simjax.program.solution import Gap, History, Search
 from simjax.records import Array, is_traced
@@ -87,7 +88,7 @@ class Exact(Solver):
         scenarios, weights = enumerated(program, self.max_scenarios)
         count = len(weights)
         if budget is not None and budget < count:
-            raise ValueError(f"budget={budget} is less than one pass over the {count:,} scenarios")
+            raise BudgetTooSmall(f"budget={budget} is less than one pass over the {count:,} scenarios")
         start = np.asarray(problem.x0, float)
         found = solve_scenarios(program, scenarios, weights, start, tolerance=1e-9, budget=budget or np.inf)
         history, notes = history_of(program, found), (f"exact: all {count:,} scenarios, by {found.method}",)

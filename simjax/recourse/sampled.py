@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from simjax import records
+from simjax.errors import BudgetTooSmall
 from simjax.program.gap_bound import gap_from_batches, mean_of_batches
 from simjax.program.problem import Problem
 from simjax.program.solution import History, Search
@@ -55,7 +56,7 @@ class Decomposed(Solver):
         plan = Plan.of(self.saa.sampling)
         n = plan.size(self.saa.n or default_sample(stated, budget))
         if budget is not None and budget < n:
-            raise ValueError(f"budget={budget} is less than one evaluation, which takes {n} replications")
+            raise BudgetTooSmall(f"budget={budget} is less than one evaluation, which takes {n} replications")
         most = min(budget or np.inf, n * (self.saa.max_evaluations or np.inf))
         sample, note = (
             draws.sample(stated, subkey(key, 0), n, plan.sampling),

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from simjax import checks
+from simjax.errors import BudgetTooSmall
 from simjax.gradients.archive import Archive, add, check_weights, reuse
 from simjax.program.problem import Problem, as_problem
 from simjax.program.solution import History, Search
@@ -117,7 +118,7 @@ class GreenSA(Solver):
         each = archive.batch * (1 + archive.window * archive.reruns_cost)
         steps = self.steps or DEFAULT_STEPS if budget is None else min(self.steps or budget, budget // each)
         if steps < 1:
-            raise ValueError(f"budget={budget} is less than one step, which takes {each} replications")
+            raise BudgetTooSmall(f"budget={budget} is less than one step, which takes {each} replications")
         state, (path, values) = _scan(self._rule(problem), steps, self._init(problem, key, steps))
         # Reuse makes a window's moves agree, so a drift must be that much plainer to count.
         x, status = conclude(state.walk, self.average, state.status, False, min(archive.window, steps) ** 0.5)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from simjax import checks
+from simjax.errors import BudgetTooSmall
 from simjax.gradients.sampler import Slope
 from simjax.program.problem import Problem, as_problem
 from simjax.program.solution import History, Search
@@ -103,7 +104,7 @@ class GrowingSAA(Solver):
         n, spent, x = size(self.n), 0, problem.layout.ravel(problem.x0)
         length, pilot = default_evaluations(len(x)), sample.pilot_cost(x, args)
         if limit < pilot + 2 * n * sample.cost:
-            raise ValueError(f"budget={budget} is less than two evaluations of the first sample: lower n")
+            raise BudgetTooSmall(f"budget={budget} is less than two evaluations of the first sample: lower n")
         state = sample.start(problem.region, x, args, subkey(key, 0), n, STAGE_TOLERANCE, length)
         while True:
             each = n * sample.cost

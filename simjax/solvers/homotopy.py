@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from simjax import checks
-from simjax.errors import SimulationError
+from simjax.errors import BudgetTooSmall, SimulationError
 from simjax.program.discrete import Lattice, stacked, unstacked
 from simjax.program.problem import Problem
 from simjax.program.region import Region
@@ -112,15 +112,13 @@ class _Follower:
         key = subkey(subkey(self.key, 0), len(self.points) * self.discrete)
         try:
             if budget is not None and budget < 1:
-                raise ValueError(f"budget={self.budget} leaves nothing for the corrector")
+                raise BudgetTooSmall(f"budget={self.budget} leaves nothing for the corrector")
             with counting_from(self.spent, self.budget):
                 search = self.corrector(problem, t, budget).search(problem, key, budget)
-        except ValueError as error:
-            if not str(error).startswith("budget="):
-                raise
+        except BudgetTooSmall as error:
             if t < 1:
                 return None
-            raise ValueError(
+            raise BudgetTooSmall(
                 f"budget={self.budget} is too small for the homotopy's last step: {error}"
             ) from None
         self.spent += int(search.replications)

@@ -11,6 +11,7 @@ import optax
 from jax import lax
 
 from simjax import checks
+from simjax.errors import BudgetTooSmall
 from simjax.gradients.differences import Differences
 from simjax.gradients.sampler import Sampler
 from simjax.program.problem import Problem, as_problem
@@ -192,7 +193,9 @@ class SA(Solver):
         if budget is None:
             return rule, self.steps or DEFAULT_STEPS
         if budget < rule.cost:
-            raise ValueError(f"budget={budget} is less than one step, which takes {rule.cost} replications")
+            raise BudgetTooSmall(
+                f"budget={budget} is less than one step, which takes {rule.cost} replications"
+            )
         return rule, min(self.steps or budget, budget // rule.cost)
 
     def _init(self, rule: _Rule, steps: int, problem: Problem, key: Array) -> SAState:

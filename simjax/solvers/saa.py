@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from simjax import checks
+from simjax.errors import BudgetTooSmall
 from simjax.gradients.differences import Differences
 from simjax.gradients.estimator import Setting
 from simjax.gradients.sampler import Sampler, Slope
@@ -271,7 +272,7 @@ class SAA(Solver):
         if budget is not None and (budget - pilot) // each < most:
             most, limit = (budget - pilot) // each, Status.BUDGET
         if most < 1:
-            raise ValueError(
+            raise BudgetTooSmall(
                 f"budget={budget} is less than one evaluation, which takes {pilot + each} replications"
             )
         state, interrupted = sample.solve(state, problem.args, n, most)

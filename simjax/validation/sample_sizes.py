@@ -73,7 +73,7 @@ def sample_size(
     epsilon: float,
     *,
     delta: float = 0.0,
-    alpha: float = 0.05,
+    level: float = 0.95,
     variance: float | None = None,
     candidates: int | float | None = None,
     dimension: int | None = None,
@@ -83,7 +83,7 @@ def sample_size(
     problem: Problem | None = None,
     key: Array = None,
 ) -> int:
-    """A sample size at which a `delta`-optimal SAA solution is `epsilon`-optimal with probability 1 - `alpha`.
+    """A sample size at which a `delta`-optimal SAA solution is `epsilon`-optimal with probability `level`.
 
     Describe the feasible set by one of: the number of `candidates` (eq. 14); `dimension`, `diameter` and the
     `spacing` of a grid (eq. 15); or `dimension`, `diameter` and the cost's `lipschitz` constant (eq. 16, with
@@ -95,7 +95,7 @@ def sample_size(
     >>> sj.sample_size(0.1, variance=1.0, candidates=10**6)
     5044
     """
-    alpha = checks.probability("alpha", alpha)
+    alpha = 1 - checks.probability("level", level)
     if not 0 <= delta < epsilon:
         raise ValueError(f"need 0 <= delta < epsilon, got delta={delta} and epsilon={epsilon}")
     if sum(value is not None for value in (candidates, spacing, lipschitz)) != 1:
@@ -124,7 +124,7 @@ def sample_size(
 def chance_of_optimum(miss: float, solves: int) -> float:
     """The chance that at least one of `solves` independent SAA solutions is optimal, if each can `miss`.
 
-    `miss` is at most the `alpha` of `sj.sample_size`, with "optimal" meaning `epsilon`-optimal.
+    `miss` is at most 1 - `level` of `sj.sample_size`, with "optimal" meaning `epsilon`-optimal.
 
     >>> sj.chance_of_optimum(0.5, 3)
     0.875

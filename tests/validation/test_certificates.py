@@ -103,7 +103,7 @@ def test_sample_sizes_follow_equations_14_to_16():
     beta = 2 * 10 * 3 / 0.4
     expected = np.ceil(12 * 2 / 0.4**2 * (4 * np.log(beta) - np.log(0.01)))
     assert (
-        sj.sample_size(0.5, delta=0.1, alpha=0.01, variance=2, dimension=4, diameter=10, lipschitz=3)
+        sj.sample_size(0.5, delta=0.1, level=0.99, variance=2, dimension=4, diameter=10, lipschitz=3)
         == expected
     )
     assert sj.chance_of_optimum(0.2, 3) == pytest.approx(0.992)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from simjax import checks
+from simjax.errors import BudgetTooSmall
 from simjax.program.discrete import Lattice
 from simjax.program.problem import Problem
 from simjax.program.solution import History, Search
@@ -228,7 +229,7 @@ class LocalSearch(Solver):
         grid, spent = walk.around.grid, walk.judge.spent
         if status == Status.BUDGET and not spent:
             count = len(walk.around.probes)
-            raise ValueError(f"budget={budget} is too small for one look at {count} neighbours")
+            raise BudgetTooSmall(f"budget={budget} is too small for one look at {count} neighbours")
         points, costs, marks = map(np.array, zip(*(walk.path or [(start, np.nan, spent)]), strict=True))
         if walk.failure is not None:
             return failed_search(grid.decisions(points[-1]), walk.failure, spent)

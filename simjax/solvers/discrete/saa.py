@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from simjax import checks
+from simjax.errors import BudgetTooSmall
 from simjax.program.discrete import stack_size, stacked, take
 from simjax.program.gap_bound import gap_from_batches
 from simjax.program.problem import Problem
@@ -95,7 +96,7 @@ def _descend(judge: Judge, seed: Array, n: int, delta: float) -> Search:
     grid, start = problem.feasible.grid(layout), layout.ravel(problem.x0).astype(np.int64)
     around, each = Neighbourhood(grid, start, default_width(layout.size), seed), n * len(problem.models)
     if (len(around.probes) + 1) * each > judge.left:
-        raise ValueError(
+        raise BudgetTooSmall(
             f"budget={judge.budget} is too small for one look at {len(around.probes)} neighbours with n={n}"
         )
     path, shortlist, status, visited = [(start, np.nan, judge.spent)], None, Status.STEP_LIMIT, set()
@@ -223,7 +224,7 @@ class DiscreteSAA(Solver):
             n = max(n // plan.sampling.stride * plan.sampling.stride, 2)
         n = plan.size(n)
         if budget is not None and candidates is not None and budget < count * passes * n:
-            raise ValueError(
+            raise BudgetTooSmall(
                 f"budget={budget} is too small for {count} candidates, which take {count * passes * n} replications"
             )
         return candidates, n
@@ -256,7 +257,9 @@ class DiscreteSAA(Solver):
                 winners[problem.layout.ravel(x).tobytes()] = x
         judge.budget = budget
         if judge.left < len(winners) * judge.plan.size(2):
-            raise ValueError(f"budget={budget} is too small to screen {len(winners)} candidates: lower delta")
+            raise BudgetTooSmall(
+                f"budget={budget} is too small to screen {len(winners)} candidates: lower delta"
+            )
         most = int(min(judge.left, max(judge.spent, 4 * len(winners) * judge.plan.size(n))))
         first = first_sample(judge.plan, len(winners), most)
         chosen = select(judge, stacked(list(winners.values())), subkey(key, 2), 0.0, self.level, first, most)

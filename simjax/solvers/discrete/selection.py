@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from simjax import checks
+from simjax.errors import BudgetTooSmall
 from simjax.program.discrete import stack_size, stacked, take
 from simjax.program.problem import Problem
 from simjax.program.solution import Gap, History, Search
@@ -175,6 +176,8 @@ class Selection(Solver):
         effort = max(default_effort(problem), 256 * count, 4 * count * (self.n or 0))
         n = plan.size(self.n) if self.n else first_sample(plan, count, min(effort, budget or effort))
         if budget is not None and budget < n * count:
-            raise ValueError(f"budget={budget} is less than one round, which takes {n * count} replications")
+            raise BudgetTooSmall(
+                f"budget={budget} is less than one round, which takes {n * count} replications"
+            )
         most = budget or (max(effort, n * count) if self.epsilon is None else np.inf)
         return select(Judge(problem, plan, budget), candidates, key, self.epsilon or 0.0, self.level, n, most)
