@@ -1,5 +1,6 @@
 """Runs the notebooks named, or all of them, and fails on any error. With --write it stores their outputs."""
 
+import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -28,6 +29,7 @@ def execute(path, write):
 
 
 def main(arguments):
+    os.environ.pop("MPLBACKEND", None)  # it would keep the pictures out of the outputs
     paths = [Path(name) for name in arguments if name != "--write"] or sorted(FOLDER.glob("*.ipynb"))
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(lambda path: execute(path, "--write" in arguments), paths))

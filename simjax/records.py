@@ -13,9 +13,9 @@ Array = Any  # a JAX or NumPy array, or a Python number
 PyTree = Any
 
 
-def static(*, default: Any = dataclasses.MISSING) -> Any:
+def static(*, default: Any = dataclasses.MISSING, init: bool = True) -> Any:
     """Marks a field of a `record` as part of the compiled program rather than as data."""
-    return dataclasses.field(default=default, metadata={"static": True})
+    return dataclasses.field(default=default, init=init, metadata={"static": True})
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))

@@ -73,10 +73,10 @@ def test_links_and_cited_tests_exist():
         assert [name for name in re.findall(r"`(test_\w+)`", text) if f"def {name}(" not in tests] == []
 
 
-def test_notebooks_have_outputs_and_no_local_paths():
+def test_notebooks_have_pictures_and_no_local_paths():
     for path in (ROOT / "notebooks").glob("*.ipynb"):
         text = path.read_text(encoding="utf-8")
-        assert '"output_type"' in text and not re.search(r"site-packages|ipykernel_\d|File \\\"", text), path
+        assert '"image/png"' in text and not re.search(r"site-packages|ipykernel_\d|File \\\"", text), path
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from dataclasses import field
 from typing import Any
 
 import jax
@@ -93,12 +94,12 @@ class Archive:
     batch: int = static()
     window: int = static(default=100)
     args: Any = ()
-    designs: Array = None
-    seeds: Array = None
-    outputs: Array = None
-    log_ratios: Array = None  # of each stored replication under each stored decision, against its own
-    added: Array = None
-    reruns_cost: bool = static(default=False)
+    designs: Array = field(init=False)
+    seeds: Array = field(init=False)
+    outputs: Array = field(init=False)
+    log_ratios: Array = field(init=False)  # of each replication under each decision, against its own
+    added: Array = field(init=False)
+    reruns_cost: bool = static(init=False)
 
     def __post_init__(self) -> None:
         like, args = as_arrays(self.like, "like"), as_args(self.args)

@@ -50,7 +50,8 @@ class Gap(Summary):
         if not np.isfinite(self.bound):
             return f"not bounded: {int(self.unconverged)} sample problems did not converge"
         scope = "the nearby local optimum" if self.local else "the optimum"
-        return f"at most {float(self.bound):.3g} from {scope}, with {100 * self.level:g}% confidence"
+        confidence = f", with {100 * self.level:g}% confidence" if self.level < 1 else ""
+        return f"at most {float(self.bound):.3g} from {scope}{confidence}"
 
     def _is_batched(self) -> bool:
         return np.ndim(self.bound) > 0
