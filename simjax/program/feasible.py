@@ -63,10 +63,18 @@ def _check_rows(region: Region, x: Array, name: str) -> None:
         )
 
 
+def _with_infinities(bound: PyTree, infinity: float, name: str) -> PyTree:
+    if bound is None:
+        return infinity
+    filled = jax.tree.map(
+        lambda part: infinity if part is None else part, bound, is_leaf=lambda part: part is None
+    )
+    return as_arrays(filled, name)
+
+
 def _bounds(low: PyTree, high: PyTree) -> dict[str, PyTree]:
     """Converts bounds, and refuses those that cross as early as their shapes allow."""
-    low = -np.inf if low is None else as_arrays(low, "low")
-    high = np.inf if high is None else as_arrays(high, "high")
+    low, high = _with_infinities(low, -np.inf, "low"), _with_infinities(high, np.inf, "high")
     if not is_traced((low, high)):
         larger = max(Layout.of(low), Layout.of(high), key=lambda layout: layout.size)
         try:
@@ -97,10 +105,10 @@ def _box_region(low: PyTree, high: PyTree, layout: Layout) -> Region:
 
 @record
 class Box(FeasibleSet):
-    """`low <= x <= high`. Each bound is one number, None for no bound, or shaped like x.
+    """`low <= x <= high`. Each bound is one number or is shaped like x. None means no bound, there too.
 
     >>> problem = sj.Problem(lambda x, key: x["price"] * x["stock"], {"price": 2.0, "stock": 5.0},
-    ...                      feasible=sj.Box(0, {"price": 10, "stock": np.inf}))
+    ...                      feasible=sj.Box(0, {"price": 10, "stock": None}))
     """
 
     low: PyTree = None

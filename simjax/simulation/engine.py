@@ -16,11 +16,12 @@ from simjax.random.designs import Antithetic, Randomised, Sampling
 from simjax.random.stream import Stream, open_stream
 from simjax.records import Array, PyTree, forbid_derivative, is_traced, replace
 from simjax.simulation import moments
-from simjax.simulation.footprint import most_lanes
+from simjax.simulation.footprint import has_primitive, most_lanes, operations
 from simjax.simulation.moments import NO_FAILURE, Moments
 from simjax.simulation.threads import in_threads, workers
 
 _ONE_PROGRAM_LANES = 512
+_WORTH_THREADS = 10**7  # operations; fewer take less time than handing them over does
 _NOT_DIFFERENTIABLE = (
     "autodiff straight through a sample would miss its discrete draws and kinks. Differentiate sj.expectation or "
     "sj.solve, and pass the value through x or `args` instead of closing over it."
@@ -74,12 +75,14 @@ def _one(
 class _Footprint:
     width: int
     lanes: int
+    operations: float
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _footprint(observe: Observe, sampling: Sampling, operands: PyTree, seed: Array) -> _Footprint:
     traced = _one.trace(observe, sampling, operands, seed, np.int32(1), np.int32(0))
-    return _Footprint(traced.out_info[0].shape[0], most_lanes(traced.jaxpr))
+    work = math.inf if has_primitive(traced.jaxpr, "while") else operations(traced.jaxpr)
+    return _Footprint(traced.out_info[0].shape[0], most_lanes(traced.jaxpr), work)
 
 
 def _chunk_moments(
@@ -208,8 +211,9 @@ def _dispatch(
         _run, observe, plan.sampling, full, chunk, exact and size <= chunk, operands, seed, count
     )
     zero = np.int32(0)
+    long = eager and size > chunk and int(size) * footprint.operations > _WORTH_THREADS
     # The empty run compiles once for all threads, and shows whether the model closes over a tracer.
-    if eager and size > chunk and workers() > 1 and not is_traced(run(zero, zero)):
+    if long and workers() > 1 and not is_traced(run(zero, zero)):
         chunks = -(-int(size) // chunk)
         parts = min(workers(), chunks)
         edges = [np.int32(min(chunks * part // parts * chunk, size)) for part in range(parts + 1)]

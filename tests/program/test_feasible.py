@@ -44,6 +44,12 @@ def test_numbers_and_lists_become_float_arrays():
     )
 
 
+def test_none_leaves_part_of_a_decision_unbounded():
+    box = sj.Box({"t": None, "w": 0}, {"t": 1, "w": [None, 2]})
+    region = sj.Problem(bowl, {"t": 0, "w": [1, 1]}, feasible=box).region
+    np.testing.assert_array_equal([region.low, region.high], [[-np.inf, 0, 0], [1, np.inf, 2]])
+
+
 def test_a_problem_is_a_pytree():
     doubled = jax.jit(lambda problem: jax.tree.map(lambda leaf: 2 * leaf, problem))(STOCK)
     assert (doubled.x0, doubled.args, doubled.model) == (10, (6, 20), STOCK.model)
