@@ -1,6 +1,5 @@
 """The default solver: checks the gradient, picks a method, grows the sample and certifies the answer."""
 
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,9 +7,7 @@ import jax
 import numpy as np
 
 from simjax import checks
-from simjax.errors import SimulationWarning
 from simjax.gradients.autodiff import Mixed
-from simjax.gradients.check import MISUSE, find_misuse
 from simjax.gradients.choice import check_route, choose_estimator
 from simjax.gradients.differences import Differences, FiniteDifference
 from simjax.gradients.sampler import Sampler
@@ -241,8 +238,6 @@ class _Run:
 
     def solve(self) -> None:
         problem = self.problem
-        if misuse := find_misuse(problem.models[0], problem.x0, problem.args, self.new_key()):
-            warnings.warn(f"{MISUSE[misuse]} See sj.check_gradient.", SimulationWarning, stacklevel=5)
         self.tolerance = self.options.tolerance or np.inf
         self.check(_CHECK_SHARE)
         if self.limit >= _RECHECK_FROM:

@@ -23,6 +23,7 @@ from simjax.simulation.estimate import (
     sample_value,
     with_known_counts,
 )
+from simjax.simulation.misuse import warn_of_misuse
 from simjax.simulation.model import Model
 from simjax.simulation.precision import in_model_precision
 from simjax.solvers.discrete.dispatch import discrete_solver
@@ -123,5 +124,9 @@ def solve(
     with _progress_bar(progress, budget):
         search = solver.search(detached, subkey(key, 1), budget)
     solution = _report(detached, search, subkey(key, 2), report_n, getattr(solver, "mesh", None))
-    solution = solution if is_traced(solution) else _raise_or_warn(solution)
+    if not is_traced(solution):
+        for model in problem.models:
+            if cause := warn_of_misuse(model, solution.x, detached.args, subkey(key, 2)):
+                solution = replace(solution, notes=(*solution.notes, f"the model looks wrong. {cause}"))
+        solution = _raise_or_warn(solution)
     return attach(problem, solution, subkey(key, 3), search.estimator)

@@ -12,23 +12,18 @@ from simjax.gradients.autodiff import Mixed, Score, reverse
 from simjax.gradients.estimator import Estimator, Setting, Simulate
 from simjax.gradients.findings import Finding, examine
 from simjax.gradients.sampler import Sampler
-from simjax.random.stream import Stream, open_stream
+from simjax.random.stream import Stream
 from simjax.random.threefry import subkey
 from simjax.records import Array, PyTree, is_traced, replace
-from simjax.simulation.audit import stream_misuse
 from simjax.simulation.engine import Plan
 from simjax.simulation.estimate import estimate
 from simjax.simulation.layout import Layout, as_arrays
-from simjax.simulation.model import Model, as_args
+from simjax.simulation.misuse import MISUSE, find_misuse
+from simjax.simulation.model import as_args
 from simjax.simulation.precision import in_model_precision
 
 SIZES = [4000, 16_000, 128_000]
 _NAN_SAMPLE, _AUDITED = 2048, 3
-MISUSE = {
-    "reused": "The same stream is used twice, so two draws share their random numbers. In a loop, this is a "
-    "stream that is closed over, or dropped instead of carried.",
-    "dropped": "A stream is dropped: the model returns one from before some of its draws, so their density is lost.",
-}
 
 
 @dataclass(frozen=True, repr=False)
@@ -90,12 +85,6 @@ def _nan_coordinates(sampler: Sampler, x: Array, args: tuple, seed: Array) -> np
         sample = sampler.moments(x, args, setting, seed, _NAN_SAMPLE)
     slopes = np.asarray(sample.mean)[sampler.term_count :].reshape(sampler.term_count, -1)
     return ~np.isfinite(slopes).all(0)
-
-
-def find_misuse(model: Model, x: PyTree, args: tuple, seed: Array) -> str | None:
-    if not model.has_density:
-        return None
-    return stream_misuse(model, x, args, [open_stream(seed, index) for index in range(_AUDITED)])
 
 
 def can_score(sampler: Sampler, x: Array, args: tuple) -> bool:
@@ -181,12 +170,9 @@ def check_gradient(
     layout = Layout.of(x)
     sampler = Sampler.of(model, estimator, layout, Plan(one_program=True), need_covariance=False)
     flat, sizes = layout.ravel(x), SIZES if n is None else [checks.sample_size(n)]
+    if misuse := find_misuse(sampler.model, x, args, seed, _AUDITED):
+        return GradientCheck("wrong", (), *MISUSE[misuse])
     estimate(sampler.model, x, key, n=_NAN_SAMPLE, args=args)  # a cost that fails is an error, not a verdict
-    if misuse := find_misuse(sampler.model, x, args, seed):
-        remedy = (
-            "Write `value, rng = rng.draw(...)`, carry that rng through every loop and branch, and return it."
-        )
-        return GradientCheck("wrong", cause=MISUSE[misuse], remedy=remedy)
     try:
         broken = _nan_coordinates(sampler, flat, args, seed) if sampler.estimator.kind else np.zeros(1, bool)
     except ValueError as error:

@@ -18,6 +18,7 @@ from simjax.records import Array, PyTree, is_traced, record, replace
 from simjax.simulation.engine import Plan
 from simjax.simulation.estimate import Estimate, raise_on_failure, student_quantile, with_known_counts
 from simjax.simulation.layout import Layout, as_arrays
+from simjax.simulation.misuse import warn_of_misuse
 from simjax.simulation.model import as_args, traits
 from simjax.simulation.precision import in_model_precision
 
@@ -144,5 +145,7 @@ def gradient(
     slope = sampler.sample(flat, args, sampler.setting(flat, args, seed, n), seed, n)
     value = with_known_counts(slope.value)
     raise_on_failure(value, sampler.model, x, args, seed, slope.first_failure, plan)
+    if not is_traced(value):
+        warn_of_misuse(sampler.model, x, args, seed)
     warn_if_blind(sampler, flat, args, slope)
     return replace(shape_like_x(layout, slope), value=value)

@@ -19,6 +19,7 @@ from simjax.simulation.audit import invalid_parameter
 from simjax.simulation.controls import Controls, as_controls, regress_out
 from simjax.simulation.engine import Plan, replicate
 from simjax.simulation.layout import as_arrays
+from simjax.simulation.misuse import warn_of_misuse
 from simjax.simulation.model import Model, Outcome, as_args, as_model, scalar, traits
 from simjax.simulation.moments import NO_FAILURE, Moments
 from simjax.simulation.precision import in_model_precision
@@ -237,6 +238,8 @@ def estimate(
     )
     value = with_known_counts(value)
     raise_on_failure(value, model, x, args, seed, first, plan)
+    if not is_traced(value):
+        warn_of_misuse(model, x, args, seed)
     return value
 
 

@@ -11,10 +11,10 @@ _LIMITS = {"cpu": (1024, 2**28)}
 _ACCELERATOR_LIMITS = (2**17, 2**31)
 
 
-def _inner_jaxprs(parameters: Any) -> Iterator[Any]:
+def inner_jaxprs(parameters: Any) -> Iterator[Any]:
     for value in parameters:
         if isinstance(value, tuple | list):
-            yield from _inner_jaxprs(value)
+            yield from inner_jaxprs(value)
         elif hasattr(value, "eqns"):
             yield value
 
@@ -28,7 +28,7 @@ def live_bytes(jaxpr: Any) -> int:
             for variable in equation.outvars
             if hasattr(variable.aval, "dtype")
         )
-        inner = max((live_bytes(inner) for inner in _inner_jaxprs(equation.params.values())), default=0)
+        inner = max((live_bytes(inner) for inner in inner_jaxprs(equation.params.values())), default=0)
         if equation.primitive.name == "scan":
             kept += size
         largest = max(largest, size, inner)
@@ -40,7 +40,7 @@ def operations(jaxpr: Any) -> int:
     total = 0
     for equation in jaxpr.eqns:
         name = equation.primitive.name
-        inner = sum(operations(inner) for inner in _inner_jaxprs(equation.params.values()))
+        inner = sum(operations(inner) for inner in inner_jaxprs(equation.params.values()))
         own = sum(math.prod(getattr(variable.aval, "shape", ())) for variable in equation.outvars)
         turns = equation.params["length"] if name == "scan" else 256 if name == "while" else 1
         total += 10**7 if "callback" in name else turns * inner or own
@@ -50,7 +50,7 @@ def operations(jaxpr: Any) -> int:
 def has_primitive(jaxpr: Any, prefix: str) -> bool:
     return any(
         equation.primitive.name.startswith(prefix)
-        or any(has_primitive(inner, prefix) for inner in _inner_jaxprs(equation.params.values()))
+        or any(has_primitive(inner, prefix) for inner in inner_jaxprs(equation.params.values()))
         for equation in jaxpr.eqns
     )
 

@@ -160,6 +160,8 @@ def scalar(cost: Array) -> Array:
 def as_args(args: Any) -> tuple:
     """A tuple of the model's further arguments, which are traced and so must hold only numbers."""
     args = tuple(args) if isinstance(args, list) or type(args) is tuple else (args,)
+    if any(hasattr(leaf, "to_numpy") for leaf in jax.tree.leaves(args)):  # a table or a column
+        args = jax.tree.map(lambda leaf: leaf.to_numpy() if hasattr(leaf, "to_numpy") else leaf, args)
     for leaf in jax.tree.leaves(args):
         if not isinstance(leaf, int | float | complex | np.ndarray | np.generic | jax.Array):
             raise TypeError(

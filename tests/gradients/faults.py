@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import simjax as sj
 from tests.models import count_cost, exceeds, stock_cost
@@ -86,6 +87,7 @@ def steep(p, key):
 
 _QUEUE, _RATE = sj.problems.queue(customers=50, warmup=0), sj.problems.service_rate()
 FAULTY = {
+    "numpy draw": (lambda x, key: (x - np.random.default_rng().normal()) ** 2, 1.0, ()),
     "indicator": (exceeds, 0.5, ()),
     "rounding": (rounded_order, 3.0, ()),
     "clock": (clock, 1.0, ()),

@@ -17,6 +17,7 @@ DIAGNOSES = {
     "used twice": "used twice",
     "dropped in a loop": "dropped instead of carried",
     "stale stream": "A stream is dropped",
+    "numpy draw": "numpy.random",
 }
 
 
@@ -26,6 +27,20 @@ def test_each_fault_is_caught_and_explained(kind):
     checks = [sj.check_gradient(model, x, key, args=args) for key in keys(5)]
     assert [check.verdict for check in checks] == ["wrong"] * 5
     assert not checks[0].ok and DIAGNOSES[kind] in str(checks[0])
+
+
+@pytest.mark.parametrize("kind", ["used twice", "dropped in a loop", "stale stream", "numpy draw"])
+def test_misused_randomness_is_reported_without_being_asked(kind):
+    model, x, args = FAULTY[kind]
+    for call in (sj.estimate, sj.gradient):
+        with pytest.warns(sj.SimulationWarning, match=DIAGNOSES[kind]):
+            call(model, x, KEY, n=2048, args=args)
+
+
+def test_a_solution_says_that_its_model_looks_wrong():
+    problem = sj.Problem(FAULTY["used twice"][0], 1.0, feasible=sj.Choices([1.0, 2.0]))
+    with pytest.warns(sj.SimulationWarning, match="used twice"):
+        assert "the model looks wrong" in str(sj.solve(problem, KEY))
 
 
 @pytest.mark.parametrize("kind", CORRECT)
