@@ -23,6 +23,7 @@ from simjax.solvers.discrete.comparison import Judge, default_effort
 from simjax.solvers.discrete.neighbourhood import Neighbourhood, default_width
 from simjax.solvers.discrete.selection import failed_search, first_sample, require_eager, select
 from simjax.solvers.discrete.shortlist import Shortlist, refuse_constraints, require_discrete
+from simjax.solvers.discrete.trades import best_trades
 from simjax.solvers.saa import DEFAULT_SAMPLE
 from simjax.solvers.solver import Solver, listening
 from simjax.status import Status
@@ -38,6 +39,7 @@ class _Scores:
 
     value: Array  # as a cost
     excess: Array  # over the first decision
+    constraints: Array  # one row for each
     violation: Array
     failed: Array
     failure: Estimate  # of the first that failed
@@ -53,13 +55,14 @@ class _Scores:
 def _score(judge: Judge, decisions: PyTree, seed: Array, n: int, partial: bool = False) -> _Scores:
     objective = judge.compare(decisions, 0, seed, n, partial=partial)
     xp: Any = jnp if is_traced(objective) else np
-    violation, worst = xp.zeros(len(objective.value)), objective
+    constraints, worst = xp.zeros((0, len(objective.value))), objective
     for index in range(1, len(judge.problem.models)):
         constraint = judge.compare(decisions, 0, seed, n, of=index)
-        violation = violation + xp.maximum(constraint.value, 0)
+        constraints = xp.vstack([constraints, constraint.value])
         worst = jax.tree.map(lambda new, old, at=constraint.failed: xp.where(at, new, old), constraint, worst)
     failure = worst.failure(xp.argmax(worst.failed), n)
-    return _Scores(objective.value, objective.excess, violation, worst.failed, failure)
+    violation = xp.maximum(constraints, 0).sum(0)
+    return _Scores(objective.value, objective.excess, constraints, violation, worst.failed, failure)
 
 
 def _shortlist(problem: Problem, decisions: PyTree, scores: _Scores, delta: float) -> Shortlist:
@@ -90,12 +93,30 @@ def _enumerate(judge: Judge, candidates: PyTree, seed: Array, n: int, delta: flo
     )
 
 
-def _descend(judge: Judge, seed: Array, n: int, delta: float) -> Search:
-    """Neighbourhood descent on one fixed sample: first towards the constraints, then down the cost."""
+def _trials(around: Neighbourhood, points: Array, scores: _Scores) -> Array:
+    """The point itself, its best neighbour, and the longer moves that its neighbours' `scores` suggest."""
+    outside = scores.violation[0] > 0
+    gains = scores.violation[0] - scores.violation if outside else -scores.excess
+    gains = np.where(scores.failed | (scores.violation > scores.violation[0]), -np.inf, gains)
+    trials = [around.x, points[scores.best], around.trials(gains[1:], np.zeros(len(points) - 1))]
+    sound = np.flatnonzero(~scores.failed)[1:]
+    if len(scores.constraints) and scores.best == 0 and not outside and len(sound):
+        here, moves = scores.constraints[:, 0], points[sound] - around.x
+        changes = scores.constraints[:, sound] - here[:, None]
+        trials.append(best_trades(around.grid, around.x, moves, scores.excess[sound], changes, -here))
+    return np.vstack(trials)
+
+
+def _descend(judge: Judge, seed: Array, n: int, delta: float, first_n: int | None) -> Search:
+    """Neighbourhood descent on one fixed sample: first towards the constraints, then down the cost.
+
+    With `first_n`, it covers most of the way on a sample of that size.
+    """
+    full, n = n, first_n or n
     problem, layout = judge.problem, judge.problem.layout
     grid, start = problem.feasible.grid(layout), layout.ravel(problem.x0).astype(np.int64)
-    around, each = Neighbourhood(grid, start, default_width(layout.size), seed), n * len(problem.models)
-    if (len(around.probes) + 1) * each > judge.left:
+    around = Neighbourhood(grid, start, default_width(layout.size), seed)
+    if (len(around.probes) + 1) * n * len(problem.models) > judge.left:
         raise BudgetTooSmall(
             f"budget={judge.budget} is too small for one look at {len(around.probes)} neighbours with n={n}"
         )
@@ -103,7 +124,7 @@ def _descend(judge: Judge, seed: Array, n: int, delta: float) -> Search:
     try:
         for _ in range(_MOST_MOVES):
             visited.add(around.x.tobytes())
-            points = np.vstack([around.x, around.points])
+            points, each = np.vstack([around.x, around.points]), n * len(problem.models)
             if len(points) * each > judge.left:
                 status = Status.BUDGET
                 break
@@ -112,15 +133,13 @@ def _descend(judge: Judge, seed: Array, n: int, delta: float) -> Search:
                 return failed_search(grid.decisions(around.x), scores.failure, judge.spent)
             path[-1] = (around.x, scores.value[0], path[-1][2])
             shortlist = _shortlist(problem, grid.decisions(points), scores, delta)
-            outside = scores.violation[0] > 0
-            gains = scores.violation[0] - scores.violation if outside else -scores.excess
-            gains = np.where(scores.failed | (scores.violation > scores.violation[0]), -np.inf, gains)
-            trials = np.vstack(
-                [around.x, points[scores.best], around.trials(gains[1:], np.zeros(len(points) - 1))]
-            )
+            outside, trials = scores.violation[0] > 0, _trials(around, points, scores)
             if len(trials) > 2 and len(trials) * each <= judge.left:
                 points, scores = trials, _score(judge, grid.decisions(trials), seed, n)
             if points[scores.best].tobytes() in visited:  # the point itself, or a tie that rounding broke
+                if n < full:
+                    n, visited = full, set()
+                    continue
                 status = Status.INFEASIBLE if outside else Status.OK
                 break
             path.append((points[scores.best], scores.value[scores.best], judge.spent))
@@ -136,12 +155,19 @@ def _descend(judge: Judge, seed: Array, n: int, delta: float) -> Search:
     return Search(grid.decisions(points[-1]), status, judge.spent, history, details=shortlist, notes=(note,))
 
 
-def solve_sample(judge: Judge, candidates: PyTree | None, seed: Array, n: int, delta: float = 0.0) -> Search:
+def solve_sample(
+    judge: Judge,
+    candidates: PyTree | None,
+    seed: Array,
+    n: int,
+    delta: float = 0.0,
+    first_n: int | None = None,
+) -> Search:
     """The best decision on one sample: among the candidates, or with None, near the problem's x0."""
     if candidates is not None:
         return _enumerate(judge, candidates, seed, n, delta)
     require_eager(judge.problem, seed, "sample average approximation on a large lattice")
-    return _descend(judge, seed, n, delta)
+    return _descend(judge, seed, n, delta, first_n)
 
 
 def sample_gap(
@@ -239,7 +265,8 @@ class DiscreteSAA(Solver):
             require_eager(problem, key, "sj.DiscreteSAA with repeats")
         try:
             if self.repeats == 1:
-                return solve_sample(judge, candidates, subkey(key, 0), n, self.delta)
+                first_n = plan.size(n // 16) if self.n is None and budget is None and n >= 512 else None
+                return solve_sample(judge, candidates, subkey(key, 0), n, self.delta, first_n)
             return self._repeat(judge, candidates, key, n)
         except KeyboardInterrupt:
             history = History(stacked([problem.x0]), np.full(1, np.nan), np.array([judge.spent]))

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.stats
+from scipy import stats
 
 import simjax as sj
 from tests.solvers.discrete.toys import bowls, ctrl_c_after, systems
@@ -70,6 +71,20 @@ def test_ctrl_c_returns_the_best_of_those_reached():
         search = sj.DiscreteSAA(64).search(bowls([0, 0, 0], sj.Lattice(0, 9), [0, 5, 5]), KEY, None)
     assert search.status == sj.Status.INTERRUPTED and search.x.tolist() == [0, 5, 5]
     assert search.replications < 200 * 64
+
+
+def test_staffing_under_a_service_level_trades_across_periods():
+    loads, agents = np.array([2.0, 5.0, 8.0, 4.0]), np.arange(21)
+    lost = (loads[:, None] * stats.poisson.sf(agents, loads[:, None])).astype("f") / loads.sum()
+    problem = sj.Problem(
+        lambda staff, key: staff.sum(),
+        [20] * 4,
+        feasible=sj.Lattice(0, 20),
+        subject_to=[lambda staff, key: jax.numpy.asarray(lost)[np.arange(4), staff].sum() - 0.1],
+    )
+    fewest = sum(np.ix_(*[agents] * 4))[sum(np.ix_(*lost)) <= 0.1].min()
+    for start in ([20] * 4, [10, 9, 12, 15], [3, 20, 11, 6]):
+        assert sj.DiscreteSAA(4).search(problem.replace(x0=start), KEY, None).x.sum() == fewest
 
 
 def test_misuse_is_explained():
