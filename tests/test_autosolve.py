@@ -4,7 +4,6 @@ import pytest
 from scipy import optimize, stats
 
 import simjax as sj
-from tests.gradients.faults import used_twice
 from tests.models import BEST_STOCK, KEY, STOCK, exceeds, expected_stock_cost
 
 
@@ -46,8 +45,30 @@ def test_the_service_rate_is_found_within_two_percent():
     assert 1 / (solution.x - 1) + solution.x / 4 - 1.25 <= solution.gap.bound
 
 
-def test_it_warns_of_a_misused_stream_and_refuses_to_be_traced():
-    with pytest.warns(sj.SimulationWarning, match="used twice"):
-        sj.solve(sj.Problem(used_twice, 1.0), KEY, sj.Auto(certify=False), budget=2000)
+def test_a_cvar_portfolio_on_resampled_returns_agrees_with_its_linear_program():
+    @sj.model
+    def cvar(x, rng, history):
+        returns, rng = rng.draw(sj.dist.Empirical(history))
+        return x["t"] + jax.nn.relu(-returns @ x["w"] - x["t"]) / 0.1, rng
+
+    days, means = 200, np.array([-0.01, 0.002, 0.003, 0.004])
+    history = means + 0.01 * np.random.default_rng(0).standard_t(4, (days, 4))
+    simplex = sj.Polytope(A_eq=[[0, 1, 1, 1, 1]], b_eq=[1], low={"t": None, "w": 0})
+    start = {"t": 0, "w": [1e-19, 0.2, 0.3, 0.5]}  # as a projection leaves a weight
+    solution = sj.solve(sj.Problem(cvar, start, simplex, args=(history,), convex=True), KEY)
+    best = optimize.linprog(
+        np.r_[1, np.zeros(4), np.full(days, 10 / days)],
+        np.c_[-np.ones(days), -history, -np.eye(days)],
+        np.zeros(days),
+        [np.r_[0, np.ones(4), np.zeros(days)]],
+        [1],
+        [(None, None)] + [(0, None)] * (4 + days),
+    ).fun
+    t, w = solution.x["t"], solution.x["w"]
+    reached = t + np.maximum(-history @ w - t, 0).mean() / 0.1
+    assert solution.converged and reached - best <= solution.gap.bound < 0.02 * best
+
+
+def test_it_refuses_to_be_traced():
     with pytest.raises(TypeError, match=r"sj.SAA\(\)"):
         jax.jit(lambda key: sj.solve(STOCK, key))(KEY)

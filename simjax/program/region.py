@@ -12,6 +12,7 @@ from simjax.records import Array, PyTree, record, static
 from simjax.simulation.layout import Layout
 
 _MOST_RESTORATIONS = 25
+_RESIDUE = 1e-4
 
 
 def as_vector(tree: PyTree) -> Array:
@@ -91,9 +92,17 @@ class Region:
         nearest = self.clip(lax.while_loop(lambda state: ~state[2] & (state[0] < most), restore, start)[1])
         return nearest, self.contains(nearest, scale)
 
+    def _is_residue(self, x: Array) -> Array:
+        """Coordinates that a projection left a rounding error away from zero, and that so have no size."""
+        normals = jnp.abs(jax.jacobian(self.rows)(x) if self.is_curved else self.matrix)
+        shares = normals * jnp.abs(x)
+        swamped = (normals > 0) & (shares < _RESIDUE * shares.sum(1, keepdims=True))
+        return swamped.any(0) & (jnp.abs(x) < _RESIDUE * jnp.abs(x).max())
+
     def typical_size(self, x: Array) -> Array:
         """A length for each coordinate in its own units: |x|, tempered by the width of its bounds."""
         width = self.high - self.low
+        x = x if self.is_box else jnp.where(self._is_residue(x), 0, x)
         size = jnp.where(jnp.isfinite(width) & (x == 0), width / 4, jnp.abs(x))
         size = jnp.where(width > 0, jnp.minimum(size, width), size)
         largest = jnp.max(size)

@@ -25,6 +25,7 @@ DEFAULT_BUDGET = 20_000_000
 RELATIVE_TOLERANCE = 1e-3  # of the cost's standard deviation
 STAGE_TOLERANCE = 0.1  # standard errors; solving a small sample more finely is wasted
 _FEWEST_EVALUATIONS = 6  # a stage that cannot afford these is not begun
+_LEAST_GAIN = 0.01  # of the tolerance. Among kinks the gradient never vanishes, so small gains end a stage
 _SIGNIFICANCE = 0.05
 
 
@@ -106,9 +107,13 @@ class GrowingSAA(Solver):
         if limit < pilot + 2 * n * sample.cost:
             raise BudgetTooSmall(f"budget={budget} is less than two evaluations of the first sample: lower n")
         state = sample.start(problem.region, x, args, subkey(key, 0), n, STAGE_TOLERANCE, length)
+        tolerance = self.tolerance or 0.0
         while True:
             each = n * sample.cost
             spent += pilot
+            if not problem.subject_to:  # there a step may be worth taking for the constraints alone
+                least_gain = jnp.full_like(state.descent.t, _LEAST_GAIN * tolerance)
+                state = replace(state, descent=replace(state.descent, least_gain=least_gain))
             with counting_from(spent, budget):
                 state, interrupted = sample.solve(state, args, n, min(length, (limit - spent) // each - 1))
             if interrupted and not state.evaluations:
@@ -121,12 +126,12 @@ class GrowingSAA(Solver):
                 status = Status.INTERRUPTED if interrupted else status
                 break
             spent += each
-            if (
-                state.done
-                and status == Status.OK
-                and len(histories) > 1
-                and self._is_precise(sample, state, args, n)
-            ):
+            at_best = replace(state, descent=replace(state.descent, trial=state.descent.best.x))
+            slopes = jax.device_get(sample.evaluate(at_best, args, n))
+            value = slopes[0].value
+            tolerance = self.tolerance or default_tolerance(value.mean, value.stderr * np.sqrt(n))
+            solved = state.done and status == Status.OK and len(histories) > 1
+            if solved and self._loss(state, slopes) <= tolerance and _passes_test(sample, state, slopes):
                 break
             affordable = (limit - spent - pilot) // (_FEWEST_EVALUATIONS * sample.cost)
             following = min(size(int(np.ceil(n * self.growth))), size(max(affordable - size(1), 1)))
@@ -161,14 +166,12 @@ class GrowingSAA(Solver):
             evaluations=np.int32(0),
         )
 
-    def _is_precise(self, sample: SampleProblem, state: SAAState, args: tuple, n: int) -> bool:
-        at_best = replace(state, descent=replace(state.descent, trial=state.descent.best.x))
-        slopes = sample.evaluate(at_best, args, n)
-        value, descent = slopes[0].value, jax.device_get(state.descent)
-        tolerance = self.tolerance or default_tolerance(value.mean, value.stderr * np.sqrt(n))
+    def _loss(self, state: SAAState, slopes: list[Slope]) -> float:
+        """What the noise in this stage's sample may cost."""
+        descent = jax.device_get(state.descent)
         free = (descent.best.x > descent.region.low) & (descent.best.x < descent.region.high)
         # Twice the expected loss, by the quadratic model; and, since kinks shrink that model, by the last gain.
         modelled = np.sum((descent.inverse * np.asarray(slopes[0].covariance))[np.ix_(free, free)])
         observed = 2 * abs(float(state.path[0, -1] - state.value)) / self.growth
         constrained = np.sum(descent.multipliers[: len(slopes) - 1] * descent.best.value_errors[1:])
-        return max(modelled, observed, 0.1 * constrained) <= tolerance and _passes_test(sample, state, slopes)
+        return max(modelled, observed, 0.1 * constrained)

@@ -51,6 +51,10 @@ class Descent:
     region: Region
     scale: Array
     tolerance: Array  # of the gradient, in standard errors
+    # A line search counts as a stall if it gains less than this, or than this share of the gain since `first_cost`.
+    least_gain: Array
+    least_share: Array
+    first_cost: Array
     inverse: Array  # of the Hessian
     updates: Array
     direction: Array
@@ -63,7 +67,7 @@ class Descent:
     short: _Probe
     long: _Probe
     trials: Array
-    stalls: Array  # line searches in a row that hardly moved x
+    stalls: Array  # line searches in a row that hardly moved x or the cost
     stalled_merit: Array  # at the last stall
     first_gradient: Array
     steepest: bool = static(default=False)
@@ -85,6 +89,9 @@ def start(region: Region, x: Array, constraints: int, tolerance: Array, steepest
         region=region,
         scale=scale,
         tolerance=zero + tolerance,
+        least_gain=zero,
+        least_share=zero,
+        first_cost=zero,
         inverse=jnp.diag(scale**2),
         updates=count - 1,
         direction=rows[0],
@@ -298,6 +305,7 @@ def _take_fresh(state: Descent, point: Point) -> Descent:
     return replace(
         state,
         best=point,
+        first_cost=point.values[0],
         inverse=state.inverse * jnp.where(first & (steepness > 0), _FIRST_STEP / steepness, 1),
         updates=jnp.maximum(state.updates, 0),
         first_gradient=jnp.where(first, jnp.abs(point.gradients[0]), state.first_gradient),
@@ -333,11 +341,15 @@ def _take_trial(state: Descent, point: Point, settle: Array) -> tuple[Descent, A
     inverse = jnp.where(walled, state.inverse / 4, _learn(state, select(accept | ~bracketed, probe, long)))
     tiny = _is_tiny(state, short.point.x - best.x)
     steep = _is_steep(state, 1.0).any()
-    misled = (
-        closed & bracketed & ~walled & (long.slope < 0.5 * origin.slope) & steep & (len(state.penalties) == 0)
+    # Projection can bend a step uphill, so the rise is judged along the step really taken.
+    unexplained = long.merit - origin.merit > product(long.point.gradients[0], long.point.x - best.x) + noise
+    misled = closed & bracketed & ~walled & (long.slope < 0.5 * origin.slope) & unexplained & steep
+    gained = jnp.minimum(state.first_cost - origin.merit, 10 * best.value_errors[0])
+    idle = tiny | (
+        jnp.abs(origin.merit - short.merit) < jnp.maximum(state.least_gain, state.least_share * gained)
     )
     status = jnp.select(
-        [walled & tiny & (long.point.failure > 0), misled],
+        [walled & tiny & (long.point.failure > 0), misled & (len(state.penalties) == 0)],
         [long.point.failure, int(Status.NO_DESCENT)],
         state.status,
     )
@@ -346,7 +358,7 @@ def _take_trial(state: Descent, point: Point, settle: Array) -> tuple[Descent, A
         best=short.point,
         inverse=inverse,
         updates=state.updates + 1,
-        stalls=jnp.where(tiny, state.stalls + 1, 0),
+        stalls=jnp.where(idle, state.stalls + 1, 0),
         status=status.astype(jnp.int32),
     )
     searching = replace(state, t=t, short=short, long=long, trials=state.trials + 1)

@@ -26,6 +26,8 @@ from simjax.status import Status
 from simjax.validation.discrete_gap import discrete_gap
 
 _INNER_TOLERANCE = 0.02  # standard errors, which leaves out 0.04% of a sample problem's own optimism
+_LEAST_SHARE = 1e-3  # of the gain, for ten steps or one a variable. Among kinks the gradient never vanishes
+_TOO_SLOW = "Their searches ran out of steps: try a decision nearer the optimum, another n, or float64."
 _LANES_AT_ONCE = 256
 
 
@@ -34,9 +36,10 @@ def solve_batch(
 ) -> tuple[Array, ...]:
     """One sample problem's average at x and at its optimum, its status, and its evaluations."""
     most = default_evaluations(len(x))
-    state, interrupted = sample.solve(
-        sample.start(region, x, args, seed, n, _INNER_TOLERANCE, most), args, n, most
-    )
+    state = sample.start(region, x, args, seed, n, _INNER_TOLERANCE, most)
+    share = state.descent.least_share + _LEAST_SHARE / max(len(x), 10)
+    state = replace(state, descent=replace(state.descent, least_share=share))
+    state, interrupted = sample.solve(state, args, n, most)
     if interrupted:
         raise KeyboardInterrupt
     status = jnp.where(state.done, state.descent.status, int(Status.STEP_LIMIT))
@@ -117,7 +120,7 @@ def optimality_gap(
     if worst != Status.OK:
         warnings.warn(
             f"{(statuses != 0).sum()} of {batches} sample problems did not converge, so the gap is not bounded. "
-            + worst.message,
+            + (_TOO_SLOW if worst == Status.STEP_LIMIT else worst.message),
             SimulationWarning,
             stacklevel=3,
         )
