@@ -57,6 +57,14 @@ def _names(stack: PyTree, leading: int = 1) -> list[str]:
     return coordinate_names(jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)[leading:]), stack))
 
 
+def _position(coordinate: int | str, names: Sequence[str]) -> int:
+    if isinstance(coordinate, str) and coordinate in names:
+        return names.index(coordinate)
+    if isinstance(coordinate, str) or not -len(names) <= coordinate < len(names):
+        raise ValueError(f"the decision has no coordinate {coordinate!r}; it has {', '.join(names[:12])}")
+    return coordinate
+
+
 def _band(ax: Any, x: Array, curves: Any, label: Any = None, **style: Any) -> None:
     middle, low, high = curves
     (line,) = ax.plot(x, middle, label=None if label is None else _text(label), **style)
@@ -84,9 +92,9 @@ def _runs(solutions: Solution | Sequence[Solution], coordinate: int | None) -> l
 
 
 def convergence(
-    solutions: Any, *, coordinate: int | None = 0, optimum: float | None = None, ax: Any = None
+    solutions: Any, *, coordinate: int | str | None = 0, optimum: float | None = None, ax: Any = None
 ) -> Any:
-    """One `coordinate` of the iterate against replications, or with None the noisy value.
+    """One `coordinate` of the iterate, by position or name, against replications, or with None the noisy value.
 
     `solutions` is a solution, a list or `vmap` batch of them, or a dict of those by label. Several runs show as
     their median, in a band that holds the middle 80%.
@@ -97,20 +105,21 @@ def convergence(
     """
     ax = _axes(ax)
     groups = solutions if isinstance(solutions, Mapping) else {None: solutions}
+    first = next(group if isinstance(group, Solution) else group[0] for group in groups.values())
+    names = first.names or _names(first.x, np.ndim(first.status))
+    position = None if coordinate is None else _position(coordinate, names)
     for label, group in groups.items():
-        runs = _runs(group, coordinate)
+        runs = _runs(group, position)
         spent = np.unique(np.concatenate([run[0] for run in runs]))
         held = [values[np.maximum(np.searchsorted(counts, spent, "right") - 1, 0)] for counts, values in runs]
-        _band(ax, spent, np.quantile(held, [0.5, 0.1, 0.9], axis=0), label)
+        _band(ax, spent, np.quantile(held, [0.5, 0.1, 0.9], axis=0), label, drawstyle="steps-post")
     if optimum is not None:
         ax.axhline(optimum, color="black", linestyle=":", label="optimum")
     ax.set_xscale("log")
-    first = group if isinstance(group, Solution) else group[0]
-    names = first.names or _names(first.x, np.ndim(first.status))
-    return _finish(ax, "replications", "value" if coordinate is None else names[coordinate])
+    return _finish(ax, "replications", "value" if position is None else names[position])
 
 
-def response(curve: Any, *, coordinate: int = 0, level: float = 0.95, ax: Any = None) -> Any:
+def response(curve: Any, *, coordinate: int | str = 0, level: float = 0.95, ax: Any = None) -> Any:
     """An `sj.response_curve` along one `coordinate`, with its intervals. Collapsed points are crossed.
 
     >>> wait = sj.model(lambda mean, rng: rng.draw(sj.dist.Exponential(mean=mean)))
@@ -118,14 +127,15 @@ def response(curve: Any, *, coordinate: int = 0, level: float = 0.95, ax: Any = 
     >>> sj.plot.response(curve).get_ylabel()
     'expected value'
     """
-    ax, x = _axes(ax), _columns(curve.x)[:, coordinate]
+    position = _position(coordinate, _names(curve.x))
+    ax, x = _axes(ax), _columns(curve.x)[:, position]
     order = np.argsort(x)
     mean, collapsed = np.asarray(curve.value.mean), np.asarray(curve.collapsed)
     ends = (np.asarray(end)[order] for end in curve.value.interval(level))
     _band(ax, x[order], (mean[order], *ends), f"reweighted, {100 * level:g}% interval")
     if collapsed.any():
         ax.plot(x[collapsed], mean[collapsed], "x", color="firebrick", label="weights collapsed")
-    return _finish(ax, _names(curve.x)[coordinate], "expected value")
+    return _finish(ax, _names(curve.x)[position], "expected value")
 
 
 def contour(

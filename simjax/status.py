@@ -50,7 +50,10 @@ _MESSAGES = {
         "A cycle or stopping time passed its step limit. The system is probably unstable at this decision, "
         "as a queue is when its load reaches 1: bound x to the stable region, or raise max_steps."
     ),
-    Status.INFEASIBLE: "No decision was found that meets the constraints. Check that they can all hold.",
+    Status.INFEASIBLE: (
+        "No decision was found that meets the constraints. Check that they can all hold, or start nearer to "
+        "where they do."
+    ),
     Status.STEP_LIMIT: "The search was still moving when its steps ran out. Allow more steps.",
     Status.BUDGET: "The budget ran out before the search converged. Raise budget.",
     Status.NO_DESCENT: (

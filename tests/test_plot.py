@@ -18,6 +18,9 @@ def test_convergence_draws_the_median_of_runs_under_a_label_that_stays_text(ax):
     np.testing.assert_allclose(ax.lines[0].get_ydata(), np.median([run.history.x for run in runs], axis=0))
     ax.figure.canvas.draw()  # would fail if the label were typeset
     assert len(ax.get_legend().texts) == 1
+    assert sj.plot.convergence(runs, coordinate="x", ax=ax).get_ylabel() == "x"
+    with pytest.raises(ValueError, match="no coordinate 'y'; it has x"):
+        sj.plot.convergence(runs, coordinate="y", ax=ax)
 
 
 def test_a_contour_is_level_where_the_cost_is(ax):

@@ -91,7 +91,10 @@ def build(maker: Callable[..., Any], options: dict[str, Any]) -> sj.Problem:
             raise UsageError(f"--{name.replace('_', '-')} needs a value like {default!r}, got {value!r}")
     problem = maker(**options)
     if not isinstance(problem, sj.Problem):
-        raise UsageError(
-            f"the target must be an sj.Problem, or a function that returns one, got {type(problem).__name__}"
+        found = (
+            "a model: write sj.Problem(model, x0)"
+            if isinstance(problem, sj.Model)
+            else type(problem).__name__
         )
+        raise UsageError(f"the target must be an sj.Problem, or a function that returns one, got {found}")
     return problem

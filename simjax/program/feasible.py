@@ -12,6 +12,7 @@ from simjax.records import Array, PyTree, assign, float_type, is_traced, record,
 from simjax.simulation.layout import Layout, as_arrays
 from simjax.simulation.model import as_args
 
+_MOST_SHOWN = 20
 _START_TOLERANCE = 1e-4  # relative; a start typed to a few digits is moved onto the set
 
 
@@ -41,8 +42,12 @@ class FeasibleSet:
                 f"[{region.low[k]:g}, {region.high[k]:g}]. Choose a point inside, or widen the bounds."
             )
         if not region.is_box:
-            _check_rows(region, flat, name)
+            _check_rows(self, region, flat, name)
         return x
+
+    def row_note(self, row: int) -> str:
+        """For a message, where this row of the region came from."""
+        return ""
 
 
 @jax.jit
@@ -51,16 +56,20 @@ def _row_distances(region: Region, x: Array) -> tuple[Array, Array]:
     return values, region.distances(x, region.typical_size(x))[: len(values)]
 
 
-def _check_rows(region: Region, x: Array, name: str) -> None:
+def _check_rows(feasible: FeasibleSet, region: Region, x: Array, name: str) -> None:
     values, distances = _row_distances(region, x)
     if is_traced(values):
         return
     outside = ~(np.asarray(distances) <= _START_TOLERANCE) & ~(np.asarray(values) <= 0)
-    if outside.any():
-        raise ValueError(
-            f"{name} is outside the feasible set: it misses a constraint by {np.asarray(values)[outside].max():g}. "
-            "Choose a point that meets every constraint."
-        )
+    if not outside.any():
+        return
+    row, scale = int(np.argmax(np.where(outside, values, -np.inf))), region.typical_size(x)
+    nearest, found = region.project(x, scale**2, scale)
+    example = f", such as {[float(f'{v:.6g}') for v in nearest]}" if found and len(x) <= _MOST_SHOWN else ""
+    raise ValueError(
+        f"{name} is outside the feasible set: it misses a constraint by {values[row]:g}{feasible.row_note(row)}. "
+        f"Choose a point that meets every constraint{example}."
+    )
 
 
 def _with_infinities(bound: PyTree, infinity: float, name: str) -> PyTree:
@@ -158,6 +167,10 @@ class Polytope(FeasibleSet):
             self, **_linear_system(self.A_ub, self.b_ub, "ub"), **_linear_system(self.A_eq, self.b_eq, "eq")
         )
         assign(self, **_bounds(self.low, self.high))
+
+    def row_note(self, row: int) -> str:
+        upper = 0 if self.A_ub is None else len(self.A_ub)
+        return f" (row {row} of A_ub)" if row < upper else f" (row {(row - upper) % len(self.A_eq)} of A_eq)"
 
     def region(self, layout: Layout) -> Region:
         box = _box_region(self.low, self.high, layout)

@@ -43,6 +43,11 @@ class Exponential(Distribution):
     mean: Array = None
     rate: Array = None
 
+    def __new__(cls, *unnamed: Array, **named: Array) -> "Exponential":
+        if unnamed:
+            raise TypeError("say which parameter this is: Exponential(mean=...) or Exponential(rate=...)")
+        return super().__new__(cls)
+
     def requirements(self) -> dict[str, Array]:
         if (self.mean is None) == (self.rate is None):
             raise TypeError("Exponential takes exactly one of mean= and rate=")

@@ -33,7 +33,7 @@ class OptimalityTest(Summary):
         statistic, dof, p_value: a small p-value is evidence that x is not stationary.
         region: a confidence region for the part of the cost's gradient that no constraint explains.
         conclusive: False if the test accepts x but would also accept a point 10% away, so that a large
-            p-value shows only that the gradient is noisy.
+            p-value shows only that the gradient is noisy or flat.
 
     >>> test = sj.optimality_test(sj.problems.newsvendor(case=1), [5.0, 5.0], jax.random.key(0), n=1000)
     >>> test.dof, test.p_value < 0.001
@@ -52,7 +52,10 @@ class OptimalityTest(Summary):
             return "Optimality test: x is not optimal"
         if self.conclusive:
             return "Optimality test: x is stationary, to within the noise"
-        return "Optimality test: inconclusive. The gradient is too noisy to tell x from a point 10% away; raise n"
+        return (
+            "Optimality test: inconclusive. The gradient is too noisy or too flat to tell x from a point 10% "
+            "away; raise n"
+        )
 
     def _rows(self) -> Rows:
         return [
@@ -85,7 +88,7 @@ def _can_resolve(
     for variance, axis in list(zip(variances, (free @ axes).T, strict=True))[::-1][:_MOST_PROBES]:
         ends = [np.clip(x + sign * _PROBE * scale * axis, region.low, region.high) for sign in (1, -1)]
         change = max(abs((gradient_at(end) - here) @ (scale * axis)) for end in ends)
-        if change**2 < test.radius * variance:
+        if change**2 <= test.radius * variance:
             return False
     return True
 

@@ -23,7 +23,7 @@ def make(centre=2.0):
 def broken():
     return 1 / 0
 
-problem = make()
+problem, drawn = make(), sj.model(cost)
 """
 
 
@@ -91,6 +91,7 @@ def test_smps_files_are_solved_exactly_or_by_sampling(capsys):
         (["solve", "FILE:other"], "its problems are problem"),
         (["solve", "FILE:broken"], "line 14: ZeroDivisionError"),
         (["solve", "FILE:cost"], "missing"),
+        (["solve", "FILE:drawn"], "got a model"),
     ],
 )
 def test_a_mistake_is_one_line_and_a_failing_exit(capsys, model_file, arguments, message):

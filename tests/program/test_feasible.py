@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize
 
@@ -50,6 +51,10 @@ def test_none_leaves_part_of_a_decision_unbounded():
     np.testing.assert_array_equal([region.low, region.high], [[-np.inf, 0, 0], [1, np.inf, 2]])
 
 
+def test_a_table_in_args_becomes_an_array():
+    assert sj.Problem(bowl, [1, 1], args=pd.DataFrame({"a": [1.0, 2.0]})).args[0].tolist() == [[1], [2]]
+
+
 def test_a_problem_is_a_pytree():
     doubled = jax.jit(lambda problem: jax.tree.map(lambda leaf: 2 * leaf, problem))(STOCK)
     assert (doubled.x0, doubled.args, doubled.model) == (10, (6, 20), STOCK.model)
@@ -66,7 +71,11 @@ def test_a_problem_is_a_pytree():
             lambda: sj.Problem(bowl, [1, 1, 1], feasible=sj.Box([0, 0], 5)),
             r"x0.*shape \(3,\), got shape \(2,\)",
         ),
-        (lambda: sj.Problem(bowl, [1, 1], feasible=sj.Polytope([[1, 1]], [1])), "misses a constraint by 1"),
+        (
+            lambda: sj.Problem(bowl, [1, 1], feasible=sj.Polytope([[1, 1]], [1])),
+            r"by 1 \(row 0 of A_ub\).* \[0.5, 0.5\]",
+        ),
+        (lambda: sj.Problem(bowl, [1, 1], sj.Polytope([[1, 1]], [9], [[1, -1]], [1])), "row 0 of A_eq"),
         (lambda: sj.Problem(bowl, [1, 1], feasible=sj.Polytope([[1, 1, 1]], [9])), "3 columns"),
         (
             lambda: sj.Problem(bowl, [1, 1], feasible=sj.Constraints(equal_zero=lambda x: x @ x - 1)),

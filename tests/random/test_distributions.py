@@ -225,6 +225,8 @@ def test_a_parameter_that_goes_wrong_at_run_time_is_named_even_if_the_cost_hides
 def test_mistaken_draws_say_what_to_write():
     with pytest.raises(TypeError, match="exactly one of mean= and rate="):
         D.Exponential()
+    with pytest.raises(TypeError, match="say which"):
+        D.Exponential(2.0)
     with pytest.raises(ValueError, match=r"shape=\(5, 3\)"):
         sj.model(lambda x, rng: rng.draw(D.Normal(jnp.zeros(3)), 5))(0.0, KEY)
     with pytest.raises(TypeError, match="Empirical"):

@@ -6,7 +6,7 @@ from scipy import stats
 
 import simjax as sj
 from simjax.validation import gap as gap_module
-from tests.models import BEST_STOCK, KEY, STOCK, bowl, expected_stock_cost, keys, stock_cost
+from tests.models import BEST_STOCK, KEY, STOCK, bowl, exceeds, expected_stock_cost, keys, stock_cost
 
 CENTRE = jnp.array([1.0, 2.0, 3.0])
 BOWL = sj.Problem(bowl, np.zeros(3), args=(CENTRE,), convex=True)
@@ -62,6 +62,11 @@ def test_a_pass_that_is_only_noise_is_called_inconclusive():
     test = sj.optimality_test(noisy, 1.0, KEY, n=500, level=0.999)
     assert not test.conclusive and "inconclusive" in str(test) and test.region.contains(-8.0)
     assert sj.optimality_test(BOWL, [1, 2, 3], KEY, n=50_000).conclusive
+
+
+def test_a_gradient_that_sees_nothing_is_inconclusive():
+    with pytest.warns(sj.SimulationWarning, match="exactly zero"):
+        assert not sj.optimality_test(sj.Problem(exceeds, 1.0), 1.0, KEY, n=500).conclusive
 
 
 @pytest.mark.parametrize("maximize", [False, True])
