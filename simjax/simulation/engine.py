@@ -19,6 +19,7 @@ from simjax.simulation import moments
 from simjax.simulation.footprint import has_primitive, most_lanes, operations
 from simjax.simulation.moments import NO_FAILURE, Moments
 from simjax.simulation.threads import in_threads, workers
+from simjax.simulation.wide_vectors import with_wide_vectors
 
 _ONE_PROGRAM_LANES = 512
 _WORTH_THREADS = 10**7  # operations; fewer take less time than handing them over does
@@ -103,7 +104,6 @@ def _chunk_moments(
     )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
 def _run(
     observe: Observe, sampling: Sampling, full: bool, chunk: int, single: bool,
     operands: PyTree, seed: Array, size: Array, start: Array, stop: Array,
@@ -128,6 +128,10 @@ def _run(
     grouped = isinstance(sampling, Randomised)
     nothing = moments.empty(width * sampling.stride if grouped else width, full and not grouped)
     return lax.while_loop(lambda state: state[0] < stop, add_chunk, (start, nothing))[1]
+
+
+_RUN_STATIC = (0, 1, 2, 3, 4)
+_run_traced = jax.jit(_run, static_argnums=_RUN_STATIC)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -159,7 +163,7 @@ def _run_on_mesh(
 
     def on_device(operands: PyTree, seed: Array, size: Array) -> Moments:
         span = _share(size, chunk, devices, lax.axis_index(axis))
-        own = _run(observe, plan.sampling, full, chunk, False, operands, seed, size, *span)
+        own = _run_traced(observe, plan.sampling, full, chunk, False, operands, seed, size, *span)
         gathered = lax.all_gather(own, axis)
         first, rest = (jax.tree.map(lambda leaf, at=at: leaf[at], gathered) for at in (0, slice(1, None)))
         total, _ = lax.scan(lambda total, part: (moments.merge(total, part), None), first, rest)
@@ -207,8 +211,9 @@ def _dispatch(
     eager = not is_traced((operands, seed, size))
     exact = not eager and not is_traced(size)
     chunk = _chunk_size(plan, footprint.lanes, size, workers() if eager else 1, exact)
+    compiled = with_wide_vectors(_run, _RUN_STATIC) if eager else _run_traced
     run = functools.partial(
-        _run, observe, plan.sampling, full, chunk, exact and size <= chunk, operands, seed, count
+        compiled, observe, plan.sampling, full, chunk, exact and size <= chunk, operands, seed, count
     )
     zero = np.int32(0)
     long = eager and size > chunk and int(size) * footprint.operations > _WORTH_THREADS

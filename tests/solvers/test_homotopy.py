@@ -126,7 +126,7 @@ def test_reaches_the_best_design_of_a_small_line():
         table.values[found & (table.candidates["pallets"] == search.x["pallets"])]
         > 0.995 * table.values.max()
     )
-    assert search.details.value.mean[0] == 1
+    assert abs(search.details.value.mean[0] - 1) <= np.finfo(np.float32).eps
 
 
 def test_misuse_is_explained():
