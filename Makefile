@@ -1,19 +1,23 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile
 # simoptlib pins an older NumPy, so that peer has an environment of its own.
 export SIMOPT_PYTHON ?= .venv-simopt/bin/python
 
-.PHONY: demo test docstrings lint notebooks bench study
+.PHONY: demo test test-long docstrings lint notebooks bench study
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/newsvendor_demo.py
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile
+	$(PYTEST) -m "not long" --quick-compile
+
+test-long: $(VENV)/.test
+	$(PYTEST) -m long
 
 docstrings: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile --doctest-modules --ignore simjax/__main__.py simjax
+	$(PYTEST) --doctest-modules --ignore simjax/__main__.py simjax
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -13,9 +13,18 @@ import pytest
 import simjax as sj
 
 
+def pytest_addoption(parser):
+    parser.addoption("--quick-compile", action="store_true", help="prefer quick compilation to quick code")
+
+
 def pytest_configure(config):
     """Most of the run is compilation, so the workers share one cache, which lasts for this run only."""
     os.environ["MPLBACKEND"] = "agg"
+    # JAX 0.10's older code generator compiles twice as fast. Later versions stop at this flag.
+    if config.getoption("--quick-compile") and jax.__version__.startswith("0.10."):
+        os.environ["XLA_FLAGS"] = (
+            f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false".strip()
+        )
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="simjax-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))

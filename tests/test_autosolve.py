@@ -45,6 +45,7 @@ def test_the_service_rate_is_found_within_two_percent():
     assert 1 / (solution.x - 1) + solution.x / 4 - 1.25 <= solution.gap.bound
 
 
+@pytest.mark.long
 def test_a_cvar_portfolio_on_resampled_returns_agrees_with_its_linear_program():
     @sj.model
     def cvar(x, rng, history):

@@ -112,6 +112,7 @@ print(json.dumps(run(mesh=jax.make_mesh((2, 2), ("a", "b")), checkpoint=sys.argv
 
 
 @pytest.mark.parametrize(("devices", "processes"), [(4, 1), (2, 2)])
+@pytest.mark.long
 def test_a_mesh_goes_on_from_one_device_to_the_same_results(devices, processes, tmp_path):
     expected = run(checkpoint=tmp_path / "0").x  # a second process starts with an empty folder
     for path in sorted((tmp_path / "0").glob("*.npz"))[1:]:

@@ -99,6 +99,7 @@ def test_costs_are_weighted_only_by_earlier_draws():
     assert result.stderr == pytest.approx((100 * 99 / 2 / 10_000) ** 0.5, rel=0.1)
 
 
+@pytest.mark.long
 def test_delta_method_intervals_cover():
     problem = sj.problems.service_rate(arrival_rate=1.0, price=0.25)
     results = jax.vmap(lambda key: sj.gradient(problem.model, 2.0, key, n=128, args=problem.args))(keys(1000))

@@ -37,6 +37,7 @@ def answers(mesh):
 
 
 @pytest.mark.parametrize(("devices", "processes"), [(4, 1), (1, 2)])
+@pytest.mark.long
 def test_devices_and_processes_give_the_estimates_of_one_device(devices, processes):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

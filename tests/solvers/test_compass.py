@@ -28,6 +28,7 @@ def test_a_point_fitted_to_the_sample_is_not_kept():
     assert np.any(found.history.x[-1] != 1) and np.all(found.x == 1) and found.replications <= 1000
 
 
+@pytest.mark.long
 def test_a_chance_constraint_that_is_flat_at_the_start_is_found():
     def excess_risk(x, key):
         return (jax.random.normal(key) + 10 > x) - 0.1

@@ -42,6 +42,7 @@ def test_the_newsvendor_in_price_demand_and_capacity(limit, expected):
     )
 
 
+@pytest.mark.long
 def test_a_curved_constraint_under_jit():
     disc = sj.Constraints(at_most_zero=lambda x: x @ x - 1)
     solved = jax.jit(

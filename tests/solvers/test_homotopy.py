@@ -26,6 +26,7 @@ def follow(problem, a=1.0, budget=None, corrector=QUICK, **options):
     return sj.Homotopy((a, problem.args[1]), corrector, **options).search(problem, KEY, budget)
 
 
+@pytest.mark.long
 def test_follows_the_mm1_service_rate_as_arrivals_grow():
     solver = sj.Homotopy(service_rate(0.5), QUICK, predictor="secant")
     path = solver.search(service_rate(4.0), KEY, None).details
@@ -116,6 +117,7 @@ def test_walks_a_lattice_and_switches_among_choices():
     assert "t = 1.000" in str(solution.details)
 
 
+@pytest.mark.long
 def test_reaches_the_best_design_of_a_small_line():
     options = {"stations": 4, "jam_spread": 5, "buffer_budget": 4, "parts": 100, "warmup": 30}
     line, easy = assembly_line(jam_rate=0.05, **options), assembly_line(jam_rate=0.0, **options)

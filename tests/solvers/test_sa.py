@@ -94,6 +94,7 @@ def test_a_slanted_face_does_not_trap_a_preconditioned_step(optimizer):
     )
 
 
+@pytest.mark.long
 def test_it_follows_a_curved_equality():
     circle = sj.Constraints(equal_zero=lambda x: x @ x - 1)
     solution = sj.solve(

@@ -82,6 +82,7 @@ def test_coordinates_a_million_times_apart_in_scale_all_converge():
         np.testing.assert_allclose(sj.SAA(1000).search(problem, key, None).x / units, 2, atol=4 / 1000**0.5)
 
 
+@pytest.mark.long
 def test_traced_eager_and_stepwise_runs_agree():
     solver = sj.SAA(4000)
     eager = sj.solve(STOCK, KEY, solver)
@@ -96,6 +97,7 @@ def test_traced_eager_and_stepwise_runs_agree():
     assert state.x == eager.x and state.value == eager.history.value[-1]
 
 
+@pytest.mark.long
 def test_likelihood_ratios_travel_far_by_moving_the_reference():
     solution = sj.solve(sj.Problem(count_cost, 40.0, feasible=sj.Box(0.1, 50)), KEY, sj.SAA())
     assert "likelihood ratios" in solution.notes[0] and abs(solution.x - 9.5) < 0.02 * 9.5

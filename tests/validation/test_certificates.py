@@ -47,6 +47,7 @@ def test_a_vertex_has_no_freedom_but_the_wrong_one_is_rejected():
     assert wrong.dof == 0 and wrong.p_value < 1e-6
 
 
+@pytest.mark.long
 def test_a_singular_covariance_loses_a_degree_of_freedom():
     def partly_exact(x, key):
         return (x[0] + x[1] - jax.random.normal(key)) ** 2 + (x[0] - x[1] - 2) ** 2
@@ -70,6 +71,7 @@ def test_a_gradient_that_sees_nothing_is_inconclusive():
 
 
 @pytest.mark.parametrize("maximize", [False, True])
+@pytest.mark.long
 def test_gap_bounds_cover_and_are_tight(maximize):
     sign = -1 if maximize else 1
     model = sj.model(
@@ -91,6 +93,7 @@ def test_an_unconverged_sample_problem_cannot_tighten_the_bound(monkeypatch):
 
 
 @pytest.mark.parametrize("solver", [sj.SAA(2000), sj.SA(steps=2000, batch=4)], ids=["saa", "sa"])
+@pytest.mark.long
 def test_decision_regions_cover_on_a_face(solver):
     problem = BOWL.replace(feasible=sj.Box(None, [5, 5, 1]))
     hits = [

@@ -9,6 +9,7 @@ from tests.solvers.discrete.toys import bowls, ctrl_c_after, systems
 KEY = jax.random.key(0)
 
 
+@pytest.mark.long
 def test_the_guarantee_holds_with_every_rival_just_over_epsilon_behind():
     means = np.array([0.505, 0.505, 0.505, 0.0, 0.505, 0.505])
     problem, solver = systems(means, [1, 2, 1, 2, 0.5, 1]), sj.Selection(0.5, level=0.9, n=4)
