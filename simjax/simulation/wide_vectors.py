@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_OPTIONS: dict = {"xla_cpu_prefer_vector_width": 512}
 
 
 @functools.cache
