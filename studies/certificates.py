@@ -1,4 +1,4 @@
-"""How often gap bounds, Sobol intervals and the gradient check are right."""
+"""How often the optimality test, gap bounds, Sobol intervals and the gradient check are right."""
 
 import sys
 from pathlib import Path
@@ -20,6 +20,19 @@ def precise_value(problem, x):
     return sj.estimate(
         problem.model, x, jax.random.key(1), n=2**21, args=problem.args, sampling=sj.Sobol()
     ).mean
+
+
+def optimality_tests():
+    print(f"Rejections by the optimality test at level 5% and n = 500, {RUNS} runs")
+    problem = sj.Problem(bowl, np.zeros(3), args=(np.array([1.0, 2.0, 3.0]),))
+    cases = {
+        "interior optimum": (problem, [1, 2, 3]),
+        "optimum on a face": (problem.replace(feasible=sj.Box(None, [5, 5, 1])), [1, 2, 1]),
+        **{f"{away} from the optimum": (problem, [1 + away, 2, 3]) for away in (0.05, 0.1, 0.2)},
+    }
+    for name, (problem, x) in cases.items():
+        p_values = np.array([sj.optimality_test(problem, x, key, n=500).p_value for key in keys(RUNS)])
+        print(f"  {name}: {np.mean(p_values < 0.05):.1%}", flush=True)
 
 
 def gap_bounds():
@@ -70,6 +83,7 @@ def gradient_checks():
 
 
 if __name__ == "__main__":
+    optimality_tests()
     gap_bounds()
     sobol()
     gradient_checks()

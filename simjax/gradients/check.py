@@ -150,7 +150,7 @@ def check_gradient(
     """Tests whether `estimator` is unbiased near `x`, and if not says where, why and what to use.
 
     For each coordinate it compares the estimator with the change in the cost over ±10% of x (±0.1 at zero), in
-    a way that has no bias of differences. Kinks pass. A correct model is flagged about once in 500 checks. It is
+    a way that has no bias of differences. Kinks pass. A correct model is flagged at most once in 500 checks. It is
     "undecided" where it cannot resolve a tenth of the slope. It also finds a stream used twice or dropped, and
     NaN derivatives. More than 32 coordinates are tested in 32 groups. Call it eagerly, not under `jit`.
 

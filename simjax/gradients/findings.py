@@ -39,8 +39,10 @@ def _judge(seen: Comparison, critical: float, share: float, scored: bool, last: 
     if seen.failed:
         return "undecided"
     margin = critical * seen.stderr + seen.allowance
-    if abs(seen.measured - seen.claimed) > margin:
-        return "wrong"
+    missed = abs(seen.measured - seen.claimed)
+    if missed > margin:
+        # A narrow miss may be chance, and a real one grows clearer in the next, larger sample.
+        return "wrong" if last or missed > 2 * margin else "undecided"
     size = max(abs(seen.claimed), abs(seen.measured), 0 if scored or seen.jump_share else seen.slope_spread)
     # Near an optimum the slope is about zero, and the cost's own spread is the only scale left.
     size = max(size, seen.cost_spread * share) if last else size

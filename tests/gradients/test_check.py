@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import simjax as sj
+from simjax.gradients.comparison import Comparison
 from tests.gradients.faults import CORRECT, FAULTY
 from tests.models import KEY, count_cost, keys, late
 
@@ -66,3 +67,13 @@ def test_a_fault_among_many_coordinates_is_narrowed_down():
         return jnp.sum((x - z) ** 2) + 5.0 * (z[40] > x[40])
 
     assert sj.check_gradient(one_jump, np.ones(64), KEY).wrong == ("x[40] to x[41]",)
+
+
+@pytest.mark.parametrize(("second_miss", "verdict"), [(0.0, "ok"), (0.004, "wrong")])
+def test_a_narrow_miss_is_settled_by_a_larger_sample(second_miss, verdict, monkeypatch):
+    def scripted(*arguments):
+        n = arguments[-1]
+        return Comparison(1.0, 1.0 + (0.004 if n == 4000 else second_miss), 0.001 * (4000 / n) ** 0.5)
+
+    monkeypatch.setattr("simjax.gradients.findings.compare", scripted)
+    assert sj.check_gradient(count_cost, 2.0, KEY).verdict == verdict
