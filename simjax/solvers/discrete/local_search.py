@@ -25,7 +25,7 @@ from simjax.status import Status
 _SMALLEST_SAMPLE = 8
 _LOOKS = 10  # the doublings of one neighbourhood's sample that share the risk of dropping a better neighbour
 _SURE_SAMPLE = 4096
-_MOST_FARTHER = 2000
+_MOST_FARTHER, _FINALISTS = 2000, 4
 
 
 class _Evidence:
@@ -114,14 +114,19 @@ class _Walk:
         """One look beyond the neighbours, since a point may be beaten only by several changes together."""
         room = self.effort / 4 if self.judge.budget is None else min(self.effort, self.judge.left / 2)
         points = self.around.farther(gains, int(min(room / _SMALLEST_SAMPLE, _MOST_FARTHER)))
-        n = self._size(_SURE_SAMPLE // 8, len(points), room)
-        if not (n and len(points)):
-            return False
-        sample = self._compare(points, n)
-        with np.errstate(invalid="ignore"):
-            hopeful = ~sample.failed & (sample.excess < sample.margin(self.risk))
-        best = np.argsort(np.where(hopeful, sample.excess, np.inf)[1:])[: min(hopeful[1:].sum(), MOST_TRIALS)]
-        return self._try(points[best], min(room / (len(best) + 1), _SURE_SAMPLE))
+        evidence, alive = _Evidence(len(points)), np.arange(len(points))
+        # Narrowing in two rounds leaves the last test few rivals, and so the power to see a small gain.
+        for wanted, share, kept in (
+            (_SURE_SAMPLE // 8, 1, 2 * MOST_TRIALS),
+            (_SURE_SAMPLE // 2, 0.6, _FINALISTS),
+        ):
+            n = self._size(wanted, len(alive), share * room)
+            if not (n and len(alive)):
+                return False
+            evidence.add(alive, self._compare(points[alive], n), n)
+            hopeful = alive[(evidence.gains + evidence.margins(self.risk))[alive] > 0]
+            alive = hopeful[np.argsort(-evidence.gains[hopeful])[:kept]]
+        return self._try(points[alive], min(0.4 * room / (len(alive) + 1), _SURE_SAMPLE))
 
     def _race(self, evidence: _Evidence) -> Status | None:
         """Doubles the sample of the neighbourhood until it yields a move, or else says why not."""
