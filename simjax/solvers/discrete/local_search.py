@@ -76,7 +76,7 @@ class _Walk:
         self.least_n = self.n = max(min(self.least_n, self.effort // (4 * count)), 2)
         self.path: list[tuple[Array, float, int]] = []
         self.failure: Estimate | None = None
-        self.gain_bound, self.skipped = np.inf, 0
+        self.gain_bound, self.skipped, self.looked_farther = np.inf, 0, False
 
     def _size(self, wanted: float, points: int, room: float) -> int:
         """A sample size that fits the room and the budget; 0 if none does."""
@@ -106,12 +106,15 @@ class _Walk:
         if better.any():
             best = int(np.argmin(np.where(better, sample.excess, np.inf)))
             self.path.append((trials[best - 1], sample.value[best], self.judge.spent))
-            self.gain_bound, self.skipped = np.inf, 0
+            self.gain_bound, self.skipped, self.looked_farther = np.inf, 0, False
             self.around.move_to(trials[best - 1])
         return bool(better.any())
 
     def _escapes(self, gains: Array) -> bool:
         """One look beyond the neighbours, since a point may be beaten only by several changes together."""
+        if self.looked_farther or not self.around.is_complete:
+            return False
+        self.looked_farther = True
         room = self.effort / 4 if self.judge.budget is None else min(self.effort, self.judge.left / 2)
         points = self.around.farther(gains, int(min(room / _SMALLEST_SAMPLE, _MOST_FARTHER)))
         evidence, alive = _Evidence(len(points)), np.arange(len(points))
@@ -126,7 +129,9 @@ class _Walk:
             evidence.add(alive, self._compare(points[alive], n), n)
             hopeful = alive[(evidence.gains + evidence.margins(self.risk))[alive] > 0]
             alive = hopeful[np.argsort(-evidence.gains[hopeful])[:kept]]
-        return self._try(points[alive], min(0.4 * room / (len(alive) + 1), _SURE_SAMPLE))
+        moved = self._try(points[alive], min(0.4 * room / (len(alive) + 1), _SURE_SAMPLE))
+        self.n = self.least_n if moved else self.n
+        return moved
 
     def _race(self, evidence: _Evidence) -> Status | None:
         """Doubles the sample of the neighbourhood until it yields a move, or else says why not."""
@@ -163,13 +168,17 @@ class _Walk:
             # Even poor probes are kept where they predict the neighbours that are not simulated.
             drops = self.around.is_complete and total >= sure
             alive = alive[highest[alive] > (self.epsilon if drops else -np.inf)]
+            # Settling a tie among the last few neighbours can take all of a budget, so look farther first.
+            tied = len(alive) <= len(points) / 8 and limit - self.judge.spent < 0.75 * patience
+            if tied and self.judge.budget is not None and self._escapes(evidence.gains):
+                return None
 
     def step(self) -> Status | None:
         """Makes one move, or says why the search ends."""
         evidence = _Evidence(len(self.around.probes))
         status = self._race(evidence)
-        if status == Status.OK and self.around.is_complete and self._escapes(evidence.gains):
-            status, self.n = None, self.least_n
+        if status == Status.OK and self._escapes(evidence.gains):
+            status = None
         return Status.UNBOUNDED if self.around.ran_away else status
 
 
