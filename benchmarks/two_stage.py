@@ -100,12 +100,13 @@ def main():
     if not SHARED.is_dir():
         print("skipped: the public instances in ../shared/smps are absent")
         return
-    if not options.growth:
-        for name in options.instances or INSTANCES:
-            compare(name, options.algorithms)
+    # Growth comes first, since a child process inherits its parent's peak memory on Linux.
     if options.growth or not options.instances:
         for name in options.instances or ["storm"]:
             growth(name)
+    if not options.growth:
+        for name in options.instances or INSTANCES:
+            compare(name, options.algorithms)
 
 
 if __name__ == "__main__":
