@@ -5,7 +5,7 @@ import math
 import jax
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 
 import simjax as sj
 from simjax import problems
@@ -23,13 +23,30 @@ def assert_agrees(estimate, reference):
     assert abs(estimate.mean - np.mean(reference)) < 4 * error
 
 
-def test_the_activity_network_is_its_longest_path():
+def longest_path(durations):
     paths = [(0, 2, 5, 10), (0, 4, 10), (1, 5, 10), (0, 3, 6, 8, 10), (0, 3, 6, 9, 12), (0, 3, 7, 11, 12)]
+    return np.max([durations[:, path].sum(1) for path in paths], axis=0)
+
+
+def test_the_activity_network_is_its_longest_path():
     rng, problem = np.random.default_rng(0), problems.activity_network()
     for means in rng.uniform(0.3, 4, (5, 13)):
         durations = rng.exponential(means, (20_000, 13))
-        longest = np.max([durations[:, path].sum(1) for path in paths], axis=0)
-        assert_agrees(value(problem, means), longest + np.sum(1 / means))
+        assert_agrees(value(problem, means), longest_path(durations) + np.sum(1 / means))
+
+
+@pytest.mark.long
+def test_a_default_solve_of_the_activity_network_is_near_scipys_optimum():
+    unit_durations = np.random.default_rng(0).exponential(size=(100_000, 13))
+
+    def cost(means):
+        return longest_path(means * unit_durations).mean() + np.sum(1 / means)
+
+    best = optimize.minimize(cost, np.ones(13), bounds=[(0.01, None)] * 13, tol=1e-7)
+    problem = problems.activity_network()
+    found = sj.solve(problem, KEY, budget=10_000)
+    assert best.success and np.all(problem.x0 == 8) and found.replications <= 10_000
+    assert abs(cost(np.asarray(found.x, float)) - best.fun) < 0.02
 
 
 def test_arcs_may_come_in_any_order_and_end_apart():
