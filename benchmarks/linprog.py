@@ -6,7 +6,7 @@ import highspy
 import jax
 import numpy as np
 
-from simjax.recourse.linprog import linprog
+from simjax.linear.linprog import linprog
 
 SCENARIOS = 2048
 

@@ -17,9 +17,10 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from simjax.recourse import draws, highs
-from simjax.recourse.extensive import extensive_form
-from simjax.recourse.scenario_solver import solve_scenarios, weighted
+from simjax.linear import highs
+from simjax.recourse.decomposition.scenario_solver import solve_scenarios, weighted
+from simjax.recourse.programs import draws
+from simjax.recourse.programs.extensive import extensive_form
 from simjax.recourse.smps.assemble import read_program
 
 SHARED = Path(__file__).parents[2] / "shared" / "smps"

@@ -1,20 +1,18 @@
 """Simulation optimisation on JAX: write a model once, get its gradients, optimise it and bound the gap."""
 
 from simjax import plot
-from simjax.autosolve import Auto
 from simjax.errors import SimulationError, SimulationWarning
 from simjax.experiments.comparison import compare_solvers
 from simjax.experiments.sweep import sweep
-from simjax.gradients.archive import Archive
 from simjax.gradients.autodiff import IPA, Mixed, Score
 from simjax.gradients.batch_means import batch_means
-from simjax.gradients.check import check_gradient
+from simjax.gradients.checking.check import check_gradient
 from simjax.gradients.differences import FiniteDifference
 from simjax.gradients.expectation import expectation
 from simjax.gradients.gradient import Gradient, gradient
-from simjax.gradients.response import response_curve
 from simjax.gradients.smoothing import smooth_threshold
 from simjax.gradients.spsa import SPSA
+from simjax.linear.linprog import linprog
 from simjax.program.discrete import Choices, Lattice
 from simjax.program.feasible import Box, Constraints, Polytope
 from simjax.program.problem import Problem
@@ -24,23 +22,25 @@ from simjax.random.designs import Antithetic, LatinHypercube, Sobol
 from simjax.random.stream import Stream
 from simjax.recourse.exact import Exact
 from simjax.recourse.information import value_of_information
-from simjax.recourse.linprog import linprog
 from simjax.recourse.two_stage import read_smps, two_stage
-from simjax.simulation.chain import Chain
+from simjax.reuse.archive import Archive
+from simjax.reuse.response import response_curve
+from simjax.simulation.chains.chain import Chain
+from simjax.simulation.chains.long_scan import scan
 from simjax.simulation.controls import ControlVariate
 from simjax.simulation.estimate import Estimate, estimate
-from simjax.simulation.long_scan import scan
 from simjax.simulation.model import Model, model
-from simjax.solvers.averaging import polyak_averaging
+from simjax.solvers.approximation.averaging import polyak_averaging
+from simjax.solvers.approximation.green import GreenSA
+from simjax.solvers.approximation.sa import SA
 from simjax.solvers.discrete.local_search import LocalSearch
 from simjax.solvers.discrete.saa import DiscreteSAA
 from simjax.solvers.discrete.selection import Selection
-from simjax.solvers.green import GreenSA
-from simjax.solvers.growing import GrowingSAA
-from simjax.solvers.homotopy import Homotopy
-from simjax.solvers.sa import SA
-from simjax.solvers.saa import SAA
-from simjax.solving import solve
+from simjax.solvers.homotopy.homotopy import Homotopy
+from simjax.solvers.sample_average.growing import GrowingSAA
+from simjax.solvers.sample_average.saa import SAA
+from simjax.solving.auto import Auto
+from simjax.solving.solve import solve
 from simjax.status import Status
 from simjax.validation.decision_region import decision_region
 from simjax.validation.gap import optimality_gap

@@ -14,9 +14,9 @@ import simjax as sj
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    {"__main__"}, {"cli", "plot"}, {"experiments"}, {"problems"}, {"solving"}, {"autosolve"}, {"validation"},
-    {"recourse"}, {"solvers"}, {"program"}, {"gradients"}, {"simulation"}, {"random"}, {"display", "checks"},
-    {"records", "status", "errors"},
+    {"__main__"}, {"cli", "plot"}, {"problems"}, {"experiments"}, {"solving"}, {"validation"}, {"recourse"},
+    {"solvers"}, {"linear"}, {"program"}, {"reuse"}, {"gradients"}, {"simulation"}, {"random"},
+    {"display", "checks"}, {"records", "status", "errors"},
 ]  # fmt: skip
 PUBLIC = {
     f"{prefix}{name}": getattr(module, name)

@@ -13,11 +13,11 @@ from jax import lax
 from simjax.experiments.grid import STEP_SIZE, Grid
 from simjax.program.problem import Problem
 from simjax.records import Array
-from simjax.simulation.footprint import most_lanes
-from simjax.simulation.threads import workers
-from simjax.solvers.sa import DEFAULT_BATCH, SA
+from simjax.simulation.engine.footprint import most_lanes
+from simjax.simulation.engine.threads import workers
+from simjax.solvers.approximation.sa import DEFAULT_BATCH, SA
 from simjax.solvers.solver import Solver
-from simjax.solving import solve
+from simjax.solving.solve import solve
 
 ESTIMATE_FIELDS = ("mean", "stderr", "n", "dof", "nonfinite", "unfinished")
 # On a CPU: enough replications in a step to hide its overhead, yet chunks that finish, and are saved, often.

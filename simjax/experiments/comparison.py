@@ -17,7 +17,7 @@ from simjax.random.threefry import subkey
 from simjax.records import Array, PyTree, is_traced
 from simjax.simulation.estimate import estimate
 from simjax.solvers.solver import Solver
-from simjax.solving import solve
+from simjax.solving.solve import solve
 from simjax.status import Status
 
 _OWN_REPORT = 32  # a run's own estimate of its value is not used

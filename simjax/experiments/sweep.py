@@ -14,7 +14,6 @@ import numpy as np
 
 from simjax import checks
 from simjax.errors import SimulationWarning
-from simjax.experiments import fingerprint
 from simjax.experiments.cells import Operands, Recipe, chunk_size, run_cells, solve_cell
 from simjax.experiments.checkpoint import Checkpoint, Columns
 from simjax.experiments.grid import make_grid
@@ -22,12 +21,13 @@ from simjax.experiments.sweep_results import Sweep, gather
 from simjax.program.problem import Problem, as_problem
 from simjax.random.threefry import key_words
 from simjax.records import Array, float_type, is_traced
-from simjax.simulation.engine import Plan
+from simjax.simulation.engine import fingerprint
+from simjax.simulation.engine.replicate import Plan
+from simjax.simulation.engine.threads import in_threads, workers
 from simjax.simulation.precision import in_model_precision
-from simjax.simulation.threads import in_threads, workers
-from simjax.solvers.sa import SA
+from simjax.solvers.approximation.sa import SA
 from simjax.solvers.solver import Solver
-from simjax.solving import REPORT_SAMPLE
+from simjax.solving.solve import REPORT_SAMPLE
 from simjax.status import Status
 
 _DEFAULT_SOLVER = SA()

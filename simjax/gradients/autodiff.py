@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from simjax.gradients.estimator import Estimator, Setting, Simulate
 from simjax.random.stream import Stream
 from simjax.records import Array
-from simjax.simulation.footprint import has_primitive
+from simjax.simulation.engine.footprint import has_primitive
 
 _FORWARD_UP_TO = 4  # beyond this many coordinates one reverse pass is the cheaper
 

@@ -17,10 +17,10 @@ from simjax.gradients.sampler import Sampler, summarise
 from simjax.random.stream import Mode, Stream, in_mode, open_stream
 from simjax.random.threefry import subkey
 from simjax.records import Array, PyTree, is_traced, replace
-from simjax.simulation import moments
-from simjax.simulation.engine import Plan
+from simjax.simulation.chains.horizons import LongRun
+from simjax.simulation.engine import moments
+from simjax.simulation.engine.replicate import Plan
 from simjax.simulation.estimate import raise_on_failure, with_known_counts
-from simjax.simulation.horizons import LongRun
 from simjax.simulation.layout import Layout, as_arrays
 from simjax.simulation.model import as_args
 

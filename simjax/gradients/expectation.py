@@ -15,7 +15,7 @@ from simjax.random.designs import Sampling
 from simjax.random.stream import Stream
 from simjax.random.threefry import subkey
 from simjax.records import Array, PyTree, forbid_derivative
-from simjax.simulation.engine import Plan
+from simjax.simulation.engine.replicate import Plan
 from simjax.simulation.estimate import raise_on_failure, sample_value
 from simjax.simulation.layout import Layout, as_arrays
 from simjax.simulation.model import Model, Outcome, as_args, as_model

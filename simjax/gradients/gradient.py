@@ -15,7 +15,7 @@ from simjax.gradients.sampler import Sampler, Slope
 from simjax.random.designs import Sampling
 from simjax.random.threefry import subkey
 from simjax.records import Array, PyTree, is_traced, record, replace
-from simjax.simulation.engine import Plan
+from simjax.simulation.engine.replicate import Plan
 from simjax.simulation.estimate import Estimate, raise_on_failure, student_quantile, with_known_counts
 from simjax.simulation.layout import Layout, as_arrays
 from simjax.simulation.misuse import warn_of_misuse

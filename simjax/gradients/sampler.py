@@ -14,11 +14,11 @@ from simjax.gradients.estimator import Estimator, Setting
 from simjax.random.stream import DECISIONS, Mode, Stream, in_mode
 from simjax.records import Array, PyTree, float_type, record
 from simjax.simulation.controls import Controls, as_controls, regress_out
-from simjax.simulation.engine import Plan, replicate
+from simjax.simulation.engine.moments import Moments
+from simjax.simulation.engine.replicate import Plan, replicate
 from simjax.simulation.estimate import PILOT, Estimate, check_sampling, pilot_baseline, terms, value_of
 from simjax.simulation.layout import Layout
 from simjax.simulation.model import Model, Outcome, as_model, traits
-from simjax.simulation.moments import Moments
 
 LARGEST_COVARIANCE = 2048  # coordinates; beyond it only variances are kept
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from simjax.random.adapters import as_distribution
+from simjax.random.distributions.adapters import as_distribution
 from simjax.records import Array
 
 

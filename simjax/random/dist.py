@@ -1,6 +1,6 @@
 """The distributions that `rng.draw` takes. Parameters broadcast, and may depend on x and on the state."""
 
-from simjax.random.continuous import (
+from simjax.random.distributions.continuous import (
     Beta,
     Exponential,
     Gamma,
@@ -11,9 +11,16 @@ from simjax.random.continuous import (
     Uniform,
     Weibull,
 )
-from simjax.random.discrete import Bernoulli, Binomial, Categorical, Empirical, Geometric, Poisson
-from simjax.random.distribution import Distribution
-from simjax.random.multivariate import GaussianCopula, MultivariateNormal
+from simjax.random.distributions.discrete import (
+    Bernoulli,
+    Binomial,
+    Categorical,
+    Empirical,
+    Geometric,
+    Poisson,
+)
+from simjax.random.distributions.distribution import Distribution
+from simjax.random.distributions.multivariate import GaussianCopula, MultivariateNormal
 
 __all__ = [
     "Bernoulli",

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from simjax.random.adapters import NumPyroDistribution, as_distribution
 from simjax.random.designs import Sampling
-from simjax.random.distribution import Distribution, Shape
+from simjax.random.distributions.adapters import NumPyroDistribution, as_distribution
+from simjax.random.distributions.distribution import Distribution, Shape
 from simjax.random.threefry import U32, threefry, to_uniform
 from simjax.records import Array, PyTree, float_type, is_traced, record, replace, static
 

@@ -1,1 +1,1 @@
-"""Linear programs inside a simulation, and two-stage programs with their solvers and file format."""
+"""Two-stage programs, with their solvers and file format."""

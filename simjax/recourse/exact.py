@@ -12,11 +12,11 @@ from simjax.errors import BudgetTooSmall
 from simjax.program.problem import Problem
 from simjax.program.solution import Gap, History, Search
 from simjax.records import Array, is_traced
-from simjax.recourse.bundle import Optimum
-from simjax.recourse.program import TwoStageProgram
+from simjax.recourse.decomposition.bundle import Optimum
+from simjax.recourse.decomposition.scenario_solver import solve_scenarios
+from simjax.recourse.programs.program import TwoStageProgram
+from simjax.recourse.programs.uncertainty import Table, all_scenarios, count_scenarios
 from simjax.recourse.sample_problems import program_of
-from simjax.recourse.scenario_solver import solve_scenarios
-from simjax.recourse.uncertainty import Table, all_scenarios, count_scenarios
 from simjax.simulation.estimate import Estimate
 from simjax.solvers.solver import Solver
 from simjax.status import Status

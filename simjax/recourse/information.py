@@ -12,12 +12,12 @@ from simjax.display import Rows, Summary, number
 from simjax.program.problem import Problem, as_problem
 from simjax.random.threefry import subkey
 from simjax.records import Array, is_traced, record
-from simjax.recourse import draws
+from simjax.recourse.decomposition.failures import Infeasible, Unbounded, explain_failure_at
+from simjax.recourse.decomposition.scenario_solver import costs_at, solve_extensive, weighted
 from simjax.recourse.exact import enumerated, exactly
-from simjax.recourse.failures import Infeasible, Unbounded, explain_failure_at
-from simjax.recourse.program import Entry, Stage, TwoStageProgram
+from simjax.recourse.programs import draws
+from simjax.recourse.programs.program import Entry, Stage, TwoStageProgram
 from simjax.recourse.sample_problems import program_of
-from simjax.recourse.scenario_solver import costs_at, solve_extensive, weighted
 from simjax.simulation.estimate import Estimate
 from simjax.simulation.precision import in_model_precision
 

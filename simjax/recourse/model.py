@@ -12,17 +12,17 @@ from jax import lax
 from simjax.program.problem import Problem
 from simjax.random.stream import Stream, weigh
 from simjax.records import Array
-from simjax.recourse import draws, first_stage
-from simjax.recourse.device import fits_device, on_device
+from simjax.recourse.decomposition.device import fits_device, on_device
+from simjax.recourse.decomposition.failures import explain_failure_at
+from simjax.recourse.decomposition.host import on_host
+from simjax.recourse.decomposition.scenario_solver import starting_point
 from simjax.recourse.exact import Exact
-from simjax.recourse.failures import explain_failure_at
-from simjax.recourse.host import on_host
-from simjax.recourse.program import TwoStageProgram
+from simjax.recourse.programs import draws, first_stage
+from simjax.recourse.programs.program import TwoStageProgram
 from simjax.recourse.sample_problems import sample_gaps
 from simjax.recourse.sampled import Certified, Decomposed
-from simjax.recourse.scenario_solver import starting_point
 from simjax.simulation.model import Model, Outcome
-from simjax.solvers.saa import SAA
+from simjax.solvers.sample_average.saa import SAA
 
 
 def _differentiable_recourse(program: TwoStageProgram) -> Any:

@@ -15,11 +15,11 @@ from simjax.program.problem import Problem
 from simjax.random.designs import Sampling
 from simjax.random.threefry import subkey
 from simjax.records import Array, is_traced
-from simjax.recourse import draws, first_stage
-from simjax.recourse.failures import Infeasible, Unbounded, explain_failure_at
-from simjax.recourse.host import call_host
-from simjax.recourse.program import TwoStageProgram
-from simjax.recourse.scenario_solver import costs_at, solve_scenarios, weighted
+from simjax.recourse.decomposition.failures import Infeasible, Unbounded, explain_failure_at
+from simjax.recourse.decomposition.host import call_host
+from simjax.recourse.decomposition.scenario_solver import costs_at, solve_scenarios, weighted
+from simjax.recourse.programs import draws, first_stage
+from simjax.recourse.programs.program import TwoStageProgram
 from simjax.solvers.solver import counting_from
 from simjax.status import Status
 

@@ -16,13 +16,13 @@ from simjax.program.solution import History, Search
 from simjax.random.designs import LatinHypercube
 from simjax.random.threefry import subkey
 from simjax.records import Array, is_traced
-from simjax.recourse import draws, first_stage
+from simjax.recourse.decomposition.scenario_solver import solve_scenarios, weighted
 from simjax.recourse.exact import Exact, history_of, scenario_count
-from simjax.recourse.program import TwoStageProgram
+from simjax.recourse.programs import draws, first_stage
+from simjax.recourse.programs.program import TwoStageProgram
 from simjax.recourse.sample_problems import program_of, sample_gaps, traced_call
-from simjax.recourse.scenario_solver import solve_scenarios, weighted
-from simjax.simulation.engine import Plan
-from simjax.solvers.saa import SAA
+from simjax.simulation.engine.replicate import Plan
+from simjax.solvers.sample_average.saa import SAA
 from simjax.solvers.solver import Solver, counting_from
 from simjax.status import Status
 

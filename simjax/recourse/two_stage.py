@@ -9,9 +9,9 @@ import numpy as np
 import scipy
 
 from simjax.program.problem import Problem
-from simjax.recourse.arrays import PARTS, RandomData, numbers, shape_of
 from simjax.recourse.model import problem_of
-from simjax.recourse.program import Stage, TwoStageProgram
+from simjax.recourse.programs.arrays import PARTS, RandomData, numbers, shape_of
+from simjax.recourse.programs.program import Stage, TwoStageProgram
 from simjax.recourse.smps.assemble import PathLike, read_program
 
 _ROW_LIMITS = {"=": (0.0, 0.0), "==": (0.0, 0.0), "<=": (-np.inf, 0.0), ">=": (0.0, np.inf)}

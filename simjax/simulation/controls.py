@@ -9,8 +9,8 @@ from jax import lax
 
 from simjax.random.stream import Mode, Stream, in_mode
 from simjax.records import Array, PyTree, replace
+from simjax.simulation.engine.moments import Moments
 from simjax.simulation.model import as_model
-from simjax.simulation.moments import Moments
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,11 +17,11 @@ from simjax.random.threefry import subkey
 from simjax.records import Array, PyTree, float_type, is_traced, record
 from simjax.simulation.audit import invalid_parameter
 from simjax.simulation.controls import Controls, as_controls, regress_out
-from simjax.simulation.engine import Plan, replicate
+from simjax.simulation.engine.moments import NO_FAILURE, Moments
+from simjax.simulation.engine.replicate import Plan, replicate
 from simjax.simulation.layout import as_arrays
 from simjax.simulation.misuse import warn_of_misuse
 from simjax.simulation.model import Model, Outcome, as_args, as_model, scalar, traits
-from simjax.simulation.moments import NO_FAILURE, Moments
 from simjax.simulation.precision import in_model_precision
 from simjax.status import Status
 

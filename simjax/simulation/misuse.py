@@ -10,7 +10,7 @@ from simjax.errors import SimulationWarning
 from simjax.random.stream import open_stream
 from simjax.records import Array, PyTree
 from simjax.simulation.audit import stream_misuse
-from simjax.simulation.footprint import inner_jaxprs
+from simjax.simulation.engine.footprint import inner_jaxprs
 from simjax.simulation.model import Model
 
 _CARRY = "Write `value, rng = rng.draw(...)`, carry that rng through every loop and branch, and return it."

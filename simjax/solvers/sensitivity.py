@@ -20,7 +20,7 @@ from simjax.program.region import Region
 from simjax.random.designs import Sampling
 from simjax.random.threefry import subkey
 from simjax.records import Array, replace
-from simjax.simulation.engine import Plan
+from simjax.simulation.engine.replicate import Plan
 from simjax.simulation.estimate import PILOT, best_sampling
 from simjax.simulation.layout import Layout, as_arrays
 

@@ -11,7 +11,7 @@ from simjax.gradients.sampler import Sampler
 from simjax.program.problem import Problem
 from simjax.program.solution import Search
 from simjax.records import Array, is_traced
-from simjax.simulation.engine import Plan
+from simjax.simulation.engine.replicate import Plan
 
 S = TypeVar("S")
 _listener: contextvars.ContextVar[Callable[[int, int | None], None] | None] = contextvars.ContextVar(

@@ -7,7 +7,7 @@ from simjax.errors import SimulationError
 from simjax.program.problem import Problem
 from simjax.program.solution import Gap
 from simjax.records import Array, PyTree, replace
-from simjax.simulation.engine import Plan
+from simjax.simulation.engine.replicate import Plan
 from simjax.simulation.layout import Layout
 from simjax.solvers.discrete.saa import LISTED, sample_gap
 from simjax.solvers.discrete.shortlist import brief

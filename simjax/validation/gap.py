@@ -19,9 +19,9 @@ from simjax.program.solution import Gap
 from simjax.random.designs import Sampling
 from simjax.random.threefry import subkey
 from simjax.records import Array, PyTree, is_traced, replace
-from simjax.simulation.engine import Plan
+from simjax.simulation.engine.replicate import Plan
 from simjax.simulation.precision import in_model_precision
-from simjax.solvers.saa import SampleProblem, default_evaluations
+from simjax.solvers.sample_average.saa import SampleProblem, default_evaluations
 from simjax.status import Status
 from simjax.validation.discrete_gap import discrete_gap
 

@@ -15,7 +15,7 @@ from simjax.program.region import Region
 from simjax.random.designs import Sampling
 from simjax.random.threefry import subkey
 from simjax.records import Array, PyTree, is_traced
-from simjax.simulation.engine import Plan
+from simjax.simulation.engine.replicate import Plan
 from simjax.simulation.estimate import raise_on_failure, with_known_counts
 from simjax.simulation.precision import in_model_precision
 from simjax.solvers.stationarity import Stationarity, stationarity

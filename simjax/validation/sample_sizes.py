@@ -14,7 +14,7 @@ from simjax.program.problem import Problem, as_problem
 from simjax.random.stream import Mode, Stream, in_mode
 from simjax.random.threefry import subkey
 from simjax.records import Array, PyTree
-from simjax.simulation.engine import Plan, replicate
+from simjax.simulation.engine.replicate import Plan, replicate
 from simjax.simulation.model import scalar
 from simjax.status import Status
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import simjax as sj
-from simjax.gradients.comparison import Comparison
+from simjax.gradients.checking.comparison import Comparison
 from tests.gradients.faults import CORRECT, FAULTY
 from tests.models import KEY, count_cost, keys, late
 
@@ -75,5 +75,5 @@ def test_a_narrow_miss_is_settled_by_a_larger_sample(second_miss, verdict, monke
         n = arguments[-1]
         return Comparison(1.0, 1.0 + (0.004 if n == 4000 else second_miss), 0.001 * (4000 / n) ** 0.5)
 
-    monkeypatch.setattr("simjax.gradients.findings.compare", scripted)
+    monkeypatch.setattr("simjax.gradients.checking.findings.compare", scripted)
     assert sj.check_gradient(count_cost, 2.0, KEY).verdict == verdict

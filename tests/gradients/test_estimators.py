@@ -8,7 +8,7 @@ from scipy import stats
 import simjax as sj
 from simjax.gradients.estimator import Setting
 from simjax.gradients.sampler import Sampler
-from simjax.simulation.engine import Plan
+from simjax.simulation.engine.replicate import Plan
 from simjax.simulation.layout import Layout
 from tests.models import KEY, assert_mean, assert_within, bowl, count_cost, exceeds, keys, late, stock_cost
 

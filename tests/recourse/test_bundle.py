@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 
 import simjax as sj
-from simjax.recourse import scenario_solver
-from simjax.recourse.second_stage import SecondStage
-from simjax.recourse.uncertainty import all_scenarios
-from simjax.recourse.warm_highs import WarmHighs
+from simjax.recourse.decomposition import scenario_solver
+from simjax.recourse.decomposition.second_stage import SecondStage
+from simjax.recourse.decomposition.warm_highs import WarmHighs
+from simjax.recourse.programs.uncertainty import all_scenarios
 from tests.recourse.programs import newsvendor, random_arguments, reference_value
 
 KEY = jax.random.key(0)

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import simjax as sj
 from simjax.cli import main
-from simjax.recourse import device
+from simjax.recourse.decomposition import device
 
 EXAMPLE = Path(sj.__file__).parent / "recourse/smps/example"
 FILES = [str(EXAMPLE / f"bakery.{extension}") for extension in ("cor", "tim", "sto")]

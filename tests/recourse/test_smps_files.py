@@ -10,12 +10,12 @@ import numpy as np
 import pytest
 
 import simjax as sj
-from simjax.recourse import draws
-from simjax.recourse.extensive import extensive_form
+from simjax.recourse.programs import draws
+from simjax.recourse.programs.extensive import extensive_form
+from simjax.recourse.programs.uncertainty import all_scenarios
 from simjax.recourse.smps import text
 from simjax.recourse.smps.assemble import read_program
 from simjax.recourse.smps.text import SmpsError
-from simjax.recourse.uncertainty import all_scenarios
 
 EXAMPLE = Path(sj.__file__).parent / "recourse/smps/example"
 CLEAN = {extension: (EXAMPLE / f"bakery.{extension}").read_text() for extension in ("cor", "tim", "sto")}

@@ -6,9 +6,10 @@ import scipy.optimize
 import scipy.sparse
 
 import simjax as sj
-from simjax.recourse import device, draws
-from simjax.recourse.host import on_host
-from simjax.recourse.uncertainty import all_scenarios
+from simjax.recourse.decomposition import device
+from simjax.recourse.decomposition.host import on_host
+from simjax.recourse.programs import draws
+from simjax.recourse.programs.uncertainty import all_scenarios
 from tests.recourse.programs import newsvendor, random_arguments
 
 KEY = jax.random.key(0)

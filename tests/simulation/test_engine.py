@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 import simjax as sj
 from simjax.random.stream import open_stream
 from simjax.random.threefry import subkey
-from simjax.simulation import moments
-from simjax.simulation.footprint import most_lanes
+from simjax.simulation.engine import moments
+from simjax.simulation.engine.footprint import most_lanes
 from tests.models import KEY, assert_within, bowl, expected_stock_cost, stock_cost
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import simjax as sj
-from simjax.solvers.compass import Compass
+from simjax.solvers.derivative_free.compass import Compass
 
 KEY = jax.random.key(0)
 

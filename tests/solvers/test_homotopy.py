@@ -78,7 +78,9 @@ def test_crosses_a_jump_that_derivatives_cannot_see():
 
 
 def test_falls_back_on_the_secant_where_second_derivatives_are_not_valid(monkeypatch):
-    monkeypatch.setattr("simjax.solvers.homotopy.optimum_tangent", lambda *_, **__: (np.ones(1), 0.0, False))
+    monkeypatch.setattr(
+        "simjax.solvers.homotopy.homotopy.optimum_tangent", lambda *_, **__: (np.ones(1), 0.0, False)
+    )
     path = follow(well()).details
     assert path.predictors[:3] == ("start", "previous", "secant")
     slopes = np.diff(path.x) / np.diff(path.t)

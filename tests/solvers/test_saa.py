@@ -7,7 +7,7 @@ from scipy import optimize, stats
 import simjax as sj
 from simjax.random.stream import open_stream
 from simjax.random.threefry import subkey
-from simjax.solvers import saa
+from simjax.solvers.sample_average import saa
 from tests.models import (
     BEST_STOCK,
     KEY,

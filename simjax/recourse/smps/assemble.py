@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import scipy
 
-from simjax.recourse.program import Entry, Stage, TwoStageProgram
+from simjax.recourse.programs.program import Entry, Stage, TwoStageProgram
+from simjax.recourse.programs.uncertainty import Continuous, Table, normalised, table
 from simjax.recourse.smps.core import Core, row_limits
 from simjax.recourse.smps.periods import Periods
 from simjax.recourse.smps.stoch import Stoch, Target, Variable, core_value
 from simjax.recourse.smps.text import SmpsError
-from simjax.recourse.uncertainty import Continuous, Table, normalised, table
 
 MAX_TABLE_VALUES = 50_000_000
 EXTENSIONS = {"core": ("cor", "core", "mps"), "time": ("tim", "time"), "stoch": ("sto", "stoch")}

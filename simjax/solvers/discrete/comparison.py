@@ -13,11 +13,11 @@ from simjax.program.discrete import stack_size, take
 from simjax.program.problem import Problem
 from simjax.random.stream import Mode, Stream, in_mode, open_stream
 from simjax.records import Array, PyTree, float_type, is_traced, record
-from simjax.simulation.engine import Plan, replicate
+from simjax.simulation.engine.footprint import live_bytes, most_lanes, operations
+from simjax.simulation.engine.moments import Moments
+from simjax.simulation.engine.replicate import Plan, replicate
 from simjax.simulation.estimate import Estimate, check_sampling, student_quantile, terms
-from simjax.simulation.footprint import live_bytes, most_lanes, operations
 from simjax.simulation.model import Model
-from simjax.simulation.moments import Moments
 from simjax.solvers.solver import report_progress
 
 # Decisions run in blocks of one of two widths, so that a list of any length needs at most two compilations.

@@ -1,12 +1,12 @@
 """Which solver runs on a discrete set."""
 
 from simjax.program.problem import Problem
+from simjax.solvers.approximation.sa import SA
 from simjax.solvers.discrete.comparison import default_effort
 from simjax.solvers.discrete.local_search import LocalSearch
 from simjax.solvers.discrete.saa import DiscreteSAA
 from simjax.solvers.discrete.selection import Selection
-from simjax.solvers.sa import SA
-from simjax.solvers.saa import SAA
+from simjax.solvers.sample_average.saa import SAA
 from simjax.solvers.solver import Solver
 
 _REPLICATIONS_FOR_A_CANDIDATE = 64

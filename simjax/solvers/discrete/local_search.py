@@ -13,7 +13,7 @@ from simjax.program.problem import Problem
 from simjax.program.solution import History, Search
 from simjax.random.threefry import subkey
 from simjax.records import Array
-from simjax.simulation.engine import Plan
+from simjax.simulation.engine.replicate import Plan
 from simjax.simulation.estimate import Estimate, student_quantile
 from simjax.solvers.discrete.comparison import Comparison, Judge, default_effort
 from simjax.solvers.discrete.neighbourhood import MOST_TRIALS, Neighbourhood, default_width

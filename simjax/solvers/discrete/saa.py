@@ -17,14 +17,14 @@ from simjax.program.problem import Problem
 from simjax.program.solution import Gap, History, Search
 from simjax.random.threefry import subkey
 from simjax.records import Array, PyTree, is_traced, replace
-from simjax.simulation.engine import Plan
+from simjax.simulation.engine.replicate import Plan
 from simjax.simulation.estimate import Estimate
 from simjax.solvers.discrete.comparison import Judge, default_effort
 from simjax.solvers.discrete.neighbourhood import Neighbourhood, default_width
 from simjax.solvers.discrete.selection import failed_search, first_sample, require_eager, select
 from simjax.solvers.discrete.shortlist import Shortlist, refuse_constraints, require_discrete
 from simjax.solvers.discrete.trades import best_trades
-from simjax.solvers.saa import DEFAULT_SAMPLE
+from simjax.solvers.sample_average.saa import DEFAULT_SAMPLE
 from simjax.solvers.solver import Solver, listening
 from simjax.status import Status
 

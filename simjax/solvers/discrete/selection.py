@@ -20,7 +20,7 @@ from simjax.program.problem import Problem
 from simjax.program.solution import Gap, History, Search
 from simjax.random.threefry import subkey
 from simjax.records import Array, PyTree, is_traced
-from simjax.simulation.engine import Plan
+from simjax.simulation.engine.replicate import Plan
 from simjax.simulation.estimate import Estimate, student_quantile, with_known_counts
 from simjax.solvers.discrete.comparison import Comparison, Judge, default_effort
 from simjax.solvers.discrete.shortlist import Shortlist, brief, refuse_constraints, require_discrete

@@ -3,7 +3,7 @@ import numpy as np
 
 import simjax as sj
 from simjax.random.threefry import subkey
-from simjax.simulation.engine import Plan
+from simjax.simulation.engine.replicate import Plan
 from simjax.solvers.discrete.comparison import Judge, default_effort
 from tests.solvers.discrete.toys import systems
 

@@ -1,0 +1,1 @@
+"""Whether an estimator is valid for a model."""

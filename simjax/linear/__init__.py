@@ -1,0 +1,1 @@
+"""The batched linear program, and the one door to HiGHS."""

@@ -1,0 +1,1 @@
+"""The laws that a stream draws from."""

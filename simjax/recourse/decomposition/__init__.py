@@ -1,0 +1,1 @@
+"""Solving a stochastic program a stage at a time."""

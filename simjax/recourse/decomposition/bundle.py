@@ -1,0 +1,255 @@
+"""The trust-region L-shaped method, for a weighted list of scenarios.
+
+Linderoth and Wright, "Decomposition Algorithms for Stochastic Programming on a Computational Grid". The
+scenarios are dealt into groups, each with cuts of its own. Two things here save most of the second-stage
+solves: the search starts from the optimum of a subsample, and a trial decision is abandoned as soon as the
+first few groups show that the model was far too hopeful about it.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from simjax.errors import SimulationError
+from simjax.recourse.decomposition.failures import Unbounded, explain_infeasible, unbounded_second_stage
+from simjax.recourse.decomposition.master import Master, Proposal
+from simjax.recourse.decomposition.second_stage import SecondStage
+from simjax.recourse.programs.program import TwoStageProgram
+from simjax.solvers.solver import report_progress
+from simjax.status import Status
+
+_MOST_GROUPS = 1000
+_MOST_STEPS = 5000
+_MOST_FEASIBILITY_CUTS = 50  # from one batch of scenarios
+_BATCH_CELLS = 2_000_000  # bounds the memory of one batch of duals and slopes
+_SMALLEST_BATCH = 40
+_BATCHES = 10
+_ABANDONED_IN_A_ROW = 4  # then a trial is evaluated in full, which the proof of convergence needs
+_SUBSAMPLE_RATIO = 10
+_RUNAWAY = 1e8  # a region this much wider than any number in the data means that there is no minimum
+
+
+class Optimum(NamedTuple):
+    """The result for a list of scenarios, as a minimisation and without the objective's constant."""
+
+    x: np.ndarray
+    value: float
+    bound: float  # no decision has a lower value
+    status: Status
+    solves: int  # second stages solved
+    path: tuple[tuple[int, np.ndarray, float], ...]  # (solves, x, value) at each improvement
+    method: str = "the trust-region L-shaped method"
+
+
+class _Incumbent(NamedTuple):
+    x: np.ndarray
+    value: float
+    size: float  # of the terms in the value, which sets the scale of its rounding error
+
+
+class _Cuts(NamedTuple):
+    groups: np.ndarray
+    shares: np.ndarray
+    slopes: np.ndarray
+
+
+class _Bundle:
+    def __init__(self, stage: SecondStage, scenarios: np.ndarray, weights: np.ndarray, bases: np.ndarray):
+        self.stage, self.program = stage, stage.program
+        self.scenarios, self.weights, self.bases = scenarios, weights, bases
+        self.cost = self.program.sign * self.program.first.cost
+        count = len(scenarios)
+        self.groups = min(count, _MOST_GROUPS, 20 * len(self.cost))
+        self.edges = np.linspace(0, count, self.groups + 1).astype(int)
+        cells = count * (len(self.cost) + len(self.program.second.rhs) + scenarios.shape[1])
+        batches = max(1, min(_BATCHES, count // _SMALLEST_BATCH), cells // _BATCH_CELLS)
+        self.batches = np.array_split(np.arange(self.groups), min(batches, self.groups))
+        self.master = Master(self.program, self.groups, self._typical_slope())
+        self.solves, self.bound = 0, -np.inf
+        self.path: list[tuple[int, np.ndarray, float]] = []
+        self.obstacles: set[int] = set()  # scenarios that gave feasibility cuts
+
+    def _typical_slope(self) -> float:
+        costs = np.abs(self.cost)
+        if not costs.any():
+            costs = np.abs(self.program.recourse_cost.at(self.scenarios[:1])[0])
+        return float(np.exp(np.log(costs[costs > 0]).mean())) if costs.any() else 1.0
+
+    def _cut_off(self, x: np.ndarray, infeasible: np.ndarray) -> None:
+        violations, duals = self.stage.elastic.solve(x, self.scenarios[infeasible])
+        worst = np.argsort(-violations)[:_MOST_FEASIBILITY_CUTS]
+        self.obstacles.update(infeasible[worst].tolist())
+        if np.isinf(violations).any():  # its bounds cross, whatever is decided
+            raise self.infeasible()
+        slopes = self.program.slopes(duals[worst], self.scenarios[infeasible[worst]])
+        self.master.add_feasibility_cuts(x, violations[worst], slopes)
+
+    def infeasible(self) -> SimulationError:
+        return explain_infeasible(self.program, self.scenarios[sorted(self.obstacles)])
+
+    def _cuts(self, x: np.ndarray, groups: np.ndarray) -> _Cuts | None:
+        """The groups' shares of the cost at x; or None, after cutting x off, if a scenario is infeasible."""
+        batch = slice(self.edges[groups[0]], self.edges[groups[-1] + 1])
+        scenarios, weights = self.scenarios[batch], self.weights[batch]
+        values, duals = self.stage.solve(x, scenarios, self.bases[batch])
+        self.solves += len(values)
+        report_progress(self.solves)
+        if np.isneginf(values).any():
+            raise unbounded_second_stage(self.program, scenarios[values.argmin()])
+        if np.isposinf(values).any():
+            self._cut_off(x, batch.start + np.flatnonzero(np.isposinf(values)))
+            return None
+        starts = self.edges[groups] - batch.start
+        slopes = weights[:, None] * self.program.slopes(duals, scenarios)
+        return _Cuts(groups, np.add.reduceat(weights * values, starts), np.add.reduceat(slopes, starts))
+
+    def evaluate(self, trial: Proposal, allowed_excess: float) -> tuple[float, float, bool]:
+        """The cost of a trial, the size of the terms in it, and whether it was evaluated in full.
+
+        Otherwise the cost is an extrapolation from the groups seen, or infinite for an infeasible trial.
+        """
+        value = self.cost @ trial.x
+        size, excess, seen = np.abs(self.cost) @ np.abs(trial.x), 0.0, 0
+        for _ in range(len(self.batches)):
+            self.batches.append(self.batches.pop(0))  # so that the next trial sees other groups first
+            if (cuts := self._cuts(trial.x, self.batches[-1])) is None:
+                return np.inf, size, False
+            shortfall = cuts.shares - trial.shares[cuts.groups]
+            new = shortfall > 1e-13 * np.abs(cuts.shares)
+            self.master.add_cuts(cuts.groups[new], trial.x, cuts.shares[new], cuts.slopes[new])
+            value, size = value + cuts.shares.sum(), size + np.abs(cuts.shares).sum()
+            excess, seen = excess + shortfall.sum(), seen + len(cuts.groups)
+            if seen < self.groups and excess * self.groups / seen > allowed_excess:
+                return trial.value + excess * self.groups / seen, size, False
+        return value, size, True
+
+    def first_feasible(self, x: np.ndarray, radius: float) -> tuple[np.ndarray, float, float]:
+        centre, unknown = x, np.full(self.groups, -np.inf)
+        for _ in range(_MOST_STEPS):
+            value, size, complete = self.evaluate(Proposal(x, -np.inf, unknown), np.inf)
+            if complete:
+                return x, value, size
+            limit = _RUNAWAY * _data_size(self.program, self.scenarios, centre)
+            while (trial := self.master.propose(centre, radius)) is None:
+                if radius > limit:
+                    raise self.infeasible()
+                radius *= 4
+            if np.array_equal(trial.x, x):
+                break
+            x = trial.x
+        raise SimulationError(
+            "no decision feasible in every scenario was found; the program may be badly scaled"
+        )
+
+    def descend(self, x: np.ndarray, radius: float, tolerance: float, budget: float) -> Optimum:
+        x, value, size = self.first_feasible(x, radius)
+        self.best = _Incumbent(x, value, size)
+        self.path.append((self.solves, x, value))
+        try:
+            status = self._improve(radius, tolerance, budget)
+        except KeyboardInterrupt:
+            status = Status.INTERRUPTED
+        x, value, size = self.best
+        bound = min(max(self.bound, self._lower_bound(x)), value)
+        if value - bound <= max(tolerance, 1e-6) * max(size, 1e-3 * self.master.typical_slope):
+            status = Status.OK
+        return Optimum(x, value, bound, status, self.solves, tuple(self.path))
+
+    def _improve(self, radius: float, tolerance: float, budget: float) -> Status:
+        """Move `best` downhill. Returns what to blame should the final gap turn out too wide."""
+        limit = _RUNAWAY * _data_size(self.program, self.scenarios, self.best.x)
+        last_seen, poor_steps, abandoned = self.best.x + np.nan, 0, 0
+        for _ in range(_MOST_STEPS):
+            x, value, size = self.best
+            if (trial := self.master.propose(x, radius)) is None:
+                break
+            promised = value - trial.value
+            is_repeat = np.array_equal(trial.x, last_seen)  # what is promised there is rounding error
+            if promised <= tolerance * size or is_repeat:
+                self.bound = max(self.bound, self._lower_bound(x))
+                if value - self.bound <= max(tolerance * size, is_repeat * 2 * promised) or radius > limit:
+                    break
+                radius *= 4
+                continue
+            if self.solves + len(self.scenarios) > budget:
+                return Status.BUDGET
+            allowed = promised if abandoned < _ABANDONED_IN_A_ROW else np.inf
+            found, found_size, complete = self.evaluate(trial, allowed)
+            abandoned = 0 if complete else abandoned + 1
+            last_seen = trial.x if complete or np.isinf(found) else last_seen
+            achieved, step = (value - found) / promised, np.abs(trial.x - x).max()
+            if complete and achieved > 1e-4:
+                if step > limit:
+                    raise Unbounded.first_stage(self.program, trial.x)
+                radius *= 2 if achieved > 0.5 and step > 0.99 * radius else 1
+                self.best, poor_steps = _Incumbent(trial.x, found, found_size), 0
+                self.path.append((self.solves, trial.x, found))
+                self.master.drop_idle_cuts()  # only now, or null steps could go round in a circle
+            elif -np.inf < achieved < 0:
+                poor_steps += 1
+                if achieved < -3 or (achieved < -1 and poor_steps >= 3):
+                    radius, poor_steps = max(step / min(-achieved, 4), radius / 100), 0
+        return Status.STEP_LIMIT
+
+    def _lower_bound(self, x: np.ndarray) -> float:
+        """The model lies below the cost everywhere, so its minimum without a trust region bounds it."""
+        anywhere = self.master.propose(x, np.inf)
+        return -np.inf if anywhere is None else anywhere.value
+
+
+def _data_size(program: TwoStageProgram, scenarios: np.ndarray, x: np.ndarray) -> float:
+    numbers = np.abs(np.concatenate([x, scenarios[0], *program.first.bounds(), *program.second.bounds()]))
+    return float(numbers[numbers < 1e20].max()) or 1.0
+
+
+def _subsample(weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Systematic sampling from a shuffled list. It only finds a starting point, so the shuffle is fixed."""
+    order = np.random.default_rng(0).permutation(len(weights))
+    picks = np.searchsorted(np.cumsum(weights[order]), weights.sum() * (np.arange(count) + 0.5) / count)
+    picks, repeats = np.unique(picks, return_counts=True)
+    return order[picks], repeats / count
+
+
+def minimize(
+    stage: SecondStage,
+    scenarios: np.ndarray,
+    weights: np.ndarray,
+    start: np.ndarray,
+    *,
+    tolerance: float,
+    budget: float = np.inf,
+    start_is_near: bool = False,
+    bases: np.ndarray | None = None,
+) -> Optimum:
+    """Minimise over the scenarios from a `start` that is feasible in the first stage.
+
+    It stops once value and bound differ by `tolerance` times the total size of the cost's terms, or before
+    a step that would take it past `budget` second-stage solves.
+    """
+    bases = np.full(len(scenarios), None) if bases is None else bases
+    radius = 0.05 * (np.abs(start).max() or _data_size(stage.program, scenarios, start))
+    bundle = _Bundle(stage, scenarios, weights, bases)
+    count = len(scenarios) // _SUBSAMPLE_RATIO
+    if count >= _SMALLEST_BATCH and not start_is_near and budget >= 4 * len(scenarios):
+        chosen, chosen_weights = _subsample(weights, count)
+        starts, loose = bases[chosen], max(tolerance, 1e-4)
+        try:
+            rough = minimize(
+                stage,
+                scenarios[chosen],
+                chosen_weights,
+                start,
+                tolerance=loose,
+                budget=budget / 2,
+                bases=starts,
+            )
+        except Unbounded:
+            pass  # the scenarios left out may be the ones that bound it
+        else:
+            if rough.status == Status.INTERRUPTED:
+                return rough._replace(bound=-np.inf)
+            radius = max(np.abs(rough.x - start).max() / 8, radius / 100)
+            start, bases[chosen], bundle.solves = rough.x, starts, rough.solves
+    return bundle.descend(start, radius, tolerance, budget)

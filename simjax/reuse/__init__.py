@@ -1,0 +1,1 @@
+"""Reweighting past replications: archives and response curves."""

@@ -1,0 +1,1 @@
+"""Running replications: chunks, threads, devices and summation."""

@@ -1,0 +1,230 @@
+"""The replication engine: the one place that knows about chunks, cores, devices and summation."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from simjax import checks
+from simjax.random.designs import Antithetic, Randomised, Sampling
+from simjax.random.stream import Stream, open_stream
+from simjax.records import Array, PyTree, forbid_derivative, is_traced, replace
+from simjax.simulation.engine import moments
+from simjax.simulation.engine.footprint import has_primitive, most_lanes, operations
+from simjax.simulation.engine.moments import NO_FAILURE, Moments
+from simjax.simulation.engine.threads import in_threads, workers
+from simjax.simulation.engine.wide_vectors import with_wide_vectors
+
+_ONE_PROGRAM_LANES = 512
+_WORTH_THREADS = 10**7  # operations; fewer take less time than handing them over does
+_NOT_DIFFERENTIABLE = (
+    "autodiff straight through a sample would miss its discrete draws and kinks. Differentiate sj.expectation or "
+    "sj.solve, and pass the value through x or `args` instead of closing over it."
+)
+
+# Hashable, since it names the compiled program. Returns a vector, and whether a step limit was passed.
+Observe = Callable[[Stream, PyTree], tuple[Array, Array]]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to run replications. Only `sampling` changes the draws."""
+
+    sampling: Sampling = Sampling()
+    chunk: int | None = None
+    mesh: Any = None
+    one_program: bool = False  # keep the chunk, and so the compiled program, the same for every sample size
+
+    @staticmethod
+    def of(sampling: Sampling | None = None, chunk: int | None = None, mesh: Any = None) -> "Plan":
+        if sampling is not None and not isinstance(sampling, Sampling):
+            raise TypeError(
+                f"sampling must be sj.Antithetic(), sj.LatinHypercube() or sj.Sobol(), got {sampling!r}"
+            )
+        if mesh is not None and not isinstance(mesh, jax.sharding.Mesh):
+            raise TypeError(f"mesh must be a jax.sharding.Mesh, such as from jax.make_mesh, got {mesh!r}")
+        chunk = None if chunk is None else checks.count("chunk", chunk)
+        return Plan(sampling or Sampling(), chunk, None if mesh is None else flat_mesh(mesh))
+
+    def size(self, n: int) -> int:
+        """`n` rounded up to whole units of the design, and to at least two antithetic pairs."""
+        stride = self.sampling.stride
+        return max(-(-n // stride) * stride, 4 if isinstance(self.sampling, Antithetic) else 1)
+
+
+def flat_mesh(mesh: Any) -> Any:
+    """The same devices along one axis, which the compiler is left to shard."""
+    return jax.sharding.Mesh(mesh.devices.reshape(-1), ("simjax_devices",))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _one(
+    observe: Observe, sampling: Sampling, operands: PyTree, seed: Array, size: Array, index: Array
+) -> Any:
+    vector, unfinished = observe(open_stream(seed, index, size, sampling), operands)
+    return vector, jnp.asarray(unfinished)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Footprint:
+    width: int
+    lanes: int
+    operations: float
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _footprint(observe: Observe, sampling: Sampling, operands: PyTree, seed: Array) -> _Footprint:
+    traced = _one.trace(observe, sampling, operands, seed, np.int32(1), np.int32(0))
+    work = math.inf if has_primitive(traced.jaxpr, "while") else operations(traced.jaxpr)
+    return _Footprint(traced.out_info[0].shape[0], most_lanes(traced.jaxpr), work)
+
+
+def _chunk_moments(
+    sampling: Sampling, full: bool, index: Array, used: Array, columns: Array, late: Array
+) -> Moments:
+    late = late & used
+    broken = ~jnp.isfinite(columns).all(0) & used & ~late
+    width, stride = len(columns), sampling.stride
+    if isinstance(sampling, Antithetic):
+        columns = (columns[:, ::2] + columns[:, 1::2]) / 2
+    elif isinstance(sampling, Randomised):  # a running mean for each replicate
+        columns, full = columns.reshape(width, -1, stride).swapaxes(1, 2).reshape(width * stride, -1), False
+    return replace(
+        moments.of_columns(columns, used[::stride], full),
+        nonfinite=broken.sum(dtype=np.int32),
+        unfinished=late.sum(dtype=np.int32),
+        first_failure=jnp.where(broken | late, index, NO_FAILURE).min(),
+    )
+
+
+def _run(
+    observe: Observe, sampling: Sampling, full: bool, chunk: int, single: bool,
+    operands: PyTree, seed: Array, size: Array, start: Array, stop: Array,
+) -> Moments:  # fmt: skip
+    """Replications `start` to `stop`. Those are traced, so another sample size is the same program."""
+
+    def from_index(first: Array) -> Moments:
+        index = first + lax.iota(np.int32, chunk)
+        used = index < stop
+        # Spare lanes repeat a real replication, so that they cannot run longer than the sample does.
+        each = functools.partial(_one, observe, sampling, operands, seed, size)
+        columns, late = jax.vmap(each, out_axes=(1, 0))(jnp.where(used, index, 0))
+        return _chunk_moments(sampling, full, index, used, columns, late)
+
+    if single:
+        return from_index(start)
+
+    def add_chunk(state: tuple[Array, Moments]) -> tuple[Array, Moments]:
+        return state[0] + chunk, moments.merge(state[1], from_index(state[0]))
+
+    width = _footprint(observe, sampling, operands, seed).width
+    grouped = isinstance(sampling, Randomised)
+    nothing = moments.empty(width * sampling.stride if grouped else width, full and not grouped)
+    return lax.while_loop(lambda state: state[0] < stop, add_chunk, (start, nothing))[1]
+
+
+_RUN_STATIC = (0, 1, 2, 3, 4)
+_run_traced = jax.jit(_run, static_argnums=_RUN_STATIC)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _finish(sampling: Sampling, full: bool, parts: list[Moments]) -> Moments:
+    total = functools.reduce(moments.merge, parts)
+    if not isinstance(sampling, Randomised):
+        return total
+    replicates = moments.of_columns(
+        total.mean.reshape(-1, sampling.stride), jnp.ones(sampling.stride, bool), full
+    )
+    tally = {name: getattr(total, name) for name in ("nonfinite", "unfinished", "first_failure")}
+    return replace(replicates, **tally)
+
+
+def _share(size: Array, chunk: int, parts: int, part: Array) -> tuple[Array, Array]:
+    """The range of replications that falls to one of several workers."""
+    chunks = (size + (chunk - 1)) // chunk
+    each = (chunks + (parts - 1)) // parts
+    return jnp.minimum(part * each, chunks) * chunk, jnp.minimum(
+        jnp.minimum((part + 1) * each, chunks) * chunk, size
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _run_on_mesh(
+    observe: Observe, plan: Plan, full: bool, chunk: int, operands: PyTree, seed: Array, size: Array
+) -> Moments:
+    (axis,), devices = plan.mesh.axis_names, plan.mesh.size
+
+    def on_device(operands: PyTree, seed: Array, size: Array) -> Moments:
+        span = _share(size, chunk, devices, lax.axis_index(axis))
+        own = _run_traced(observe, plan.sampling, full, chunk, False, operands, seed, size, *span)
+        gathered = lax.all_gather(own, axis)
+        first, rest = (jax.tree.map(lambda leaf, at=at: leaf[at], gathered) for at in (0, slice(1, None)))
+        total, _ = lax.scan(lambda total, part: (moments.merge(total, part), None), first, rest)
+        return _finish(plan.sampling, full, [total])
+
+    whole = jax.sharding.PartitionSpec()
+    sharded = jax.shard_map(on_device, mesh=plan.mesh, in_specs=whole, out_specs=whole, check_vma=False)
+    return sharded(operands, seed, size)
+
+
+def _chunk_size(plan: Plan, lanes: int, size: Array, parts: int, exact: bool) -> int:
+    stride = plan.sampling.stride
+    if plan.chunk is not None:
+        lanes = plan.chunk
+    elif plan.one_program:
+        lanes = min(lanes, _ONE_PROGRAM_LANES * (1 if jax.default_backend() == "cpu" else 32))
+    elif exact and size <= lanes:
+        lanes = size
+    elif not is_traced(size):
+        # Few distinct chunk sizes mean few compilations as n varies.
+        lanes = min(lanes, 8 * 16 ** max(math.ceil(math.log(size / parts / 8, 16) - 0.25), 0))
+    return -(-lanes // stride) * stride
+
+
+def replicate(
+    observe: Observe, operands: PyTree, seed: Array, size: Array, plan: Plan, *, full: bool = False
+) -> Moments:
+    """Moments of `observe` over replications 0 to `size`, in memory that does not grow with `size`.
+
+    `size` must be whole units of the design, and may be traced. `full` keeps covariances, not just variances.
+    """
+    operands = forbid_derivative(operands, _NOT_DIFFERENTIABLE)
+    return forbid_derivative(_dispatch(observe, operands, seed, size, plan, full), _NOT_DIFFERENTIABLE)
+
+
+def _dispatch(
+    observe: Observe, operands: PyTree, seed: Array, size: Array, plan: Plan, full: bool
+) -> Moments:
+    footprint = _footprint(observe, plan.sampling, operands, seed)
+    count = jnp.asarray(size, np.int32) if is_traced(size) else np.int32(size)
+    if plan.mesh is not None:
+        chunk = _chunk_size(plan, footprint.lanes, size, plan.mesh.size, False)
+        return _run_on_mesh(observe, plan, full, chunk, operands, seed, count)
+
+    eager = not is_traced((operands, seed, size))
+    exact = not eager and not is_traced(size)
+    chunk = _chunk_size(plan, footprint.lanes, size, workers() if eager else 1, exact)
+    compiled = with_wide_vectors(_run, _RUN_STATIC) if eager else _run_traced
+    run = functools.partial(
+        compiled, observe, plan.sampling, full, chunk, exact and size <= chunk, operands, seed, count
+    )
+    zero = np.int32(0)
+    long = eager and size > chunk and int(size) * footprint.operations > _WORTH_THREADS
+    # The empty run compiles once for all threads, and shows whether the model closes over a tracer.
+    if long and workers() > 1 and not is_traced(run(zero, zero)):
+        chunks = -(-int(size) // chunk)
+        parts = min(workers(), chunks)
+        edges = [np.int32(min(chunks * part // parts * chunk, size)) for part in range(parts + 1)]
+        return _finish(
+            plan.sampling,
+            full,
+            in_threads(lambda span: run(*span), list(zip(edges, edges[1:], strict=False))),
+        )
+    return _finish(plan.sampling, full, [run(zero, count)])

@@ -1,0 +1,1 @@
+"""Stochastic approximation: a new batch for every step."""

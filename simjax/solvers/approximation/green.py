@@ -1,0 +1,128 @@
+"""Stochastic approximation on green gradients, which reuse every output in a window."""
+
+import functools
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from simjax import checks
+from simjax.errors import BudgetTooSmall
+from simjax.program.problem import Problem, as_problem
+from simjax.program.solution import History, Search
+from simjax.random.threefry import subkey
+from simjax.records import Array, PyTree, record, select
+from simjax.reuse.archive import Archive, add, check_weights, reuse
+from simjax.solvers.approximation.moves import Walk, conclude, move, start_walk
+from simjax.solvers.approximation.sa import AVERAGE_FROM, as_optimizer
+from simjax.solvers.solver import Solver
+
+DEFAULT_STEPS = 200
+
+
+@record
+class GreenState:
+    """One run of `sj.GreenSA` between steps: the iterate `x`, and the green `value` at the one before."""
+
+    walk: Walk
+    archive: Archive
+    value: Array
+    status: Array
+    seed: Array
+
+    @property
+    def x(self) -> PyTree:
+        return self.walk.region.layout.unravel(self.walk.x)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _step(rule: tuple, state: GreenState) -> GreenState:
+    optimizer, weights, normalise, sign = rule
+    count = state.archive.added
+    archive = add(state.archive, state.walk.x, subkey(state.seed, count))
+    slope = reuse(archive, state.walk.x, weights, normalise)
+    walk, _ = move(optimizer, state.walk, sign * slope.gradient, sign * slope.value.mean, [], count)
+    status = jnp.maximum(state.status, slope.value.status).astype(state.status.dtype)
+    return GreenState(select(status == 0, walk, state.walk), archive, slope.value.mean, status, state.seed)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _scan(rule: tuple, steps: int, state: GreenState) -> tuple[GreenState, tuple[Array, Array]]:
+    def step(state: GreenState, _: None) -> tuple[GreenState, tuple[Array, Array]]:
+        following = _step(rule, state)
+        return following, (state.walk.x, following.value)
+
+    return lax.scan(step, state, length=steps)
+
+
+@dataclass(frozen=True, eq=False)
+class GreenSA(Solver):
+    """Stochastic approximation whose gradient reuses the last `window` batches, through an `sj.Archive`.
+
+    For costly outputs where x enters through the distributions. The values in `history` are the green estimates,
+    which a search biases in its own favour (Eckman, "Green Simulation Optimization Using Likelihood Ratio
+    Estimators"); the solution's value is from a fresh sample.
+
+    Args:
+        optimizer, average: as in `sj.SA`.
+        steps, batch: by default 200 steps, or whatever fits the budget, of 10 new replications.
+        weights, normalise: as in `sj.Archive.gradient`.
+
+    >>> solution = sj.solve(sj.problems.eckman_quadratic(), jax.random.key(0), sj.GreenSA())
+    >>> bool(abs(solution.x) < 0.3)
+    True
+    """
+
+    optimizer: Any = None
+    _: KW_ONLY
+    steps: int | None = None
+    batch: int = 10
+    window: int = 50
+    weights: str = "mixture"
+    normalise: bool = True
+    average: bool = True
+
+    def __post_init__(self) -> None:
+        check_weights(self.weights)
+        object.__setattr__(self, "optimizer", as_optimizer(self.optimizer))
+        if self.steps is not None:
+            object.__setattr__(self, "steps", checks.count("steps", self.steps))
+
+    def _rule(self, problem: Problem) -> tuple:
+        return self.optimizer, self.weights, self.normalise, problem.sign
+
+    def _init(self, problem: Problem, key: Array, steps: int) -> GreenState:
+        if as_problem(problem).subject_to:
+            raise TypeError("GreenSA does not take expectation constraints: use sj.SA() or sj.SAA()")
+        archive = Archive(problem.model, problem.x0, self.batch, self.window, problem.args)
+        x = jnp.asarray(problem.layout.ravel(problem.x0))
+        walk = start_walk(self.optimizer, problem.region, x, int(AVERAGE_FROM * steps), 0)
+        return GreenState(
+            walk, archive, jnp.full((), jnp.nan, x.dtype), jnp.zeros((), jnp.int32), subkey(key, 0)
+        )
+
+    def init(self, problem: Problem, key: Array) -> GreenState:
+        """The state before the first step, for a loop of your own."""
+        return self._init(problem, key, self.steps or DEFAULT_STEPS)
+
+    def step(self, problem: Problem, state: GreenState) -> GreenState:
+        """One new batch and one move."""
+        return _step(self._rule(problem), state)
+
+    def search(self, problem: Problem, key: Array, budget: int | None) -> Search:
+        state = self._init(problem, key, 0)
+        archive = state.archive
+        # A cost that must be rerun is a replication like any other.
+        each = archive.batch * (1 + archive.window * archive.reruns_cost)
+        steps = self.steps or DEFAULT_STEPS if budget is None else min(self.steps or budget, budget // each)
+        if steps < 1:
+            raise BudgetTooSmall(f"budget={budget} is less than one step, which takes {each} replications")
+        state, (path, values) = _scan(self._rule(problem), steps, self._init(problem, key, steps))
+        # Reuse makes a window's moves agree, so a drift must be that much plainer to count.
+        x, status = conclude(state.walk, self.average, state.status, False, min(archive.window, steps) ** 0.5)
+        history = History(problem.layout.unravel(path), values, each * jnp.arange(1, steps + 1))
+        form = f"{'self-normalised ' * self.normalise}{self.weights} weights"
+        note = f"green stochastic approximation, {steps:,} steps of {archive.batch:,}, {form}"
+        return Search(problem.layout.unravel(x), status, steps * each, history, notes=(note,))

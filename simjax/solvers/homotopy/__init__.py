@@ -1,0 +1,1 @@
+"""Following the optimum from an easy problem to the real one."""

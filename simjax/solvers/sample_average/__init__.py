@@ -1,0 +1,1 @@
+"""Sample average approximation: one sample, minimised as a function."""
