@@ -35,6 +35,14 @@ def probability(name: str, value: Any) -> float:
     return float(value)
 
 
+def seconds(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number of seconds, got {value!r}")
+    if not float(value) > 0:
+        raise ValueError(f"{name} must be a positive number of seconds, got {value!r}")
+    return float(value)
+
+
 def positive(name: str, value: Any) -> Any:
     if not is_traced(value) and not np.all(np.asarray(value) > 0):
         raise ValueError(f"{name} must be positive, got {value!r}")

@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     FLAT = 7
     UNBOUNDED = 8
     INTERRUPTED = 9
+    TIME_LIMIT = 10
 
     @property
     def message(self) -> str:
@@ -66,4 +67,5 @@ _MESSAGES = {
     ),
     Status.UNBOUNDED: "The objective kept improving as x ran away. Add bounds, or check `maximize`.",
     Status.INTERRUPTED: "Interrupted: this is the best decision found so far.",
+    Status.TIME_LIMIT: "The time limit passed: this is the best decision found so far. Raise time_limit.",
 }

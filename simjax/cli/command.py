@@ -44,6 +44,7 @@ def _solve_parser() -> _Parser:
     parser.add_argument("--solver", choices=_SOLVERS, help="auto by default, or saa if --samples is given")
     parser.add_argument("--samples", type=_whole, metavar="N", help="SAA's sample size, or SA's batch")
     parser.add_argument("--budget", type=_whole, metavar="N", help="the most replications for the search")
+    parser.add_argument("--time-limit", type=float, metavar="S", help="stop searching after S seconds")
     parser.add_argument("--exact", action="store_true", help="enumerate the scenarios of a two-stage program")
     parser.add_argument(
         "--information", action="store_true", help="report a two-stage program's VSS and EVPI"
@@ -116,7 +117,14 @@ def _solve(arguments: list[str]) -> int:
             raise UsageError("give the core file alone, or the core, time and stoch files")
         if (options.exact or options.information) and not hasattr(problem.model, "program"):
             raise UsageError("--exact and --information are for two-stage programs, such as SMPS files")
-        solution = sj.solve(problem, key, solver, budget=options.budget, progress=sys.stderr.isatty())
+        solution = sj.solve(
+            problem,
+            key,
+            solver,
+            budget=options.budget,
+            progress=sys.stderr.isatty(),
+            time_limit=options.time_limit,
+        )
         if maker is None and isinstance(solver, sj.SAA) and options.samples:
             solution = smps.certify(problem, solution, key, options.samples)
         information = smps.information(problem, solution, key, options) if options.information else None

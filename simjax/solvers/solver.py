@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from jax import lax
 
+from simjax import deadline
 from simjax.gradients.sampler import Sampler
 from simjax.program.problem import Problem
 from simjax.program.solution import Search
@@ -40,6 +41,7 @@ def report_progress(replications: Array, total: int | None = None) -> None:
     listener = _listener.get()
     if listener is not None and not is_traced(replications):
         listener(int(replications), total)
+    deadline.check()
 
 
 @contextlib.contextmanager

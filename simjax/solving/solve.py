@@ -8,7 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from simjax import checks
+from simjax import checks, deadline
 from simjax.errors import SimulationError, SimulationWarning
 from simjax.program.problem import Problem, as_problem
 from simjax.program.solution import Search, Solution
@@ -93,6 +93,7 @@ def solve(
     budget: int | None = None,
     report_n: int = REPORT_SAMPLE,
     progress: bool = False,
+    time_limit: float | None = None,
 ) -> Solution:
     """Finds the best decision for `problem`, and estimates its value on a fresh sample.
 
@@ -121,8 +122,11 @@ def solve(
         solver = discrete_solver(problem, solver, budget)
     solver = solver or Auto()
     detached = detach(problem)
-    with _progress_bar(progress, budget):
+    time_limit = None if time_limit is None else checks.seconds("time_limit", time_limit)
+    with _progress_bar(progress, budget), deadline.within(time_limit):
         search = solver.search(detached, subkey(key, 1), budget)
+        if not deadline.seconds_left() and search.status == Status.INTERRUPTED:
+            search = replace(search, status=Status.TIME_LIMIT)
     solution = _report(detached, search, subkey(key, 2), report_n, getattr(solver, "mesh", None))
     if not is_traced(solution):
         for model in problem.models:
