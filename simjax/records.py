@@ -5,12 +5,16 @@ from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 
 T = TypeVar("T")
 Array = Any  # a JAX or NumPy array, or a Python number
 PyTree = Any
+
+with jax.core.eval_context():
+    _UNTRANSFORMED = jax.extend.core.get_opaque_trace_state()
 
 
 def static(*, default: Any = dataclasses.MISSING, init: bool = True) -> Any:
@@ -60,9 +64,28 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_staging() -> bool:
+    """Whether operations on known values are being recorded, as under `jit` or in a loop's body."""
+    return jax.extend.core.get_opaque_trace_state() != _UNTRANSFORMED and is_traced(jax.device_put(False))
+
+
 def float_type() -> np.dtype:
     """float32, or float64 where the caller has enabled it."""
     return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def as_float(value: Array) -> Array:
+    return (jnp if is_traced(value) else np).asarray(value, float_type())
+
+
+def as_jax(tree: T) -> T:
+    """Results computed on the host, as the JAX arrays that traced calls give. Wider floats keep their digits."""
+
+    def convert(leaf: Any) -> Any:
+        own = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.itemsize <= float_type().itemsize
+        return jax.device_put(leaf) if own else leaf
+
+    return tree if is_staging() else jax.tree.map(convert, tree)
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:

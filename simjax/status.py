@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 8
     INTERRUPTED = 9
     TIME_LIMIT = 10
+    BIASED = 11
 
     @property
     def message(self) -> str:
@@ -68,4 +69,8 @@ _MESSAGES = {
     Status.UNBOUNDED: "The objective kept improving as x ran away. Add bounds, or check `maximize`.",
     Status.INTERRUPTED: "Interrupted: this is the best decision found so far.",
     Status.TIME_LIMIT: "The time limit passed: this is the best decision found so far. Raise time_limit.",
+    Status.BIASED: (
+        "The search came to rest on a biased gradient, so this is not the optimum. Leave the solver out, and a "
+        "valid estimator is chosen; or pass estimator=sj.Score() or sj.FiniteDifference()."
+    ),
 }

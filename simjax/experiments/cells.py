@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from simjax.compiling.programs import program
 from simjax.experiments.grid import STEP_SIZE, Grid
 from simjax.program.problem import Problem
 from simjax.records import Array
@@ -37,7 +38,7 @@ class Recipe:
 Operands = tuple[Problem, Grid, Array]  # the last is the key's words
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(statics=1)
 def solve_cell(recipe: Recipe, operands: Operands, index: Array) -> dict[str, Array]:
     """A cell's results as named columns. The names are part of the checkpoint's format."""
     base, grid, words = operands
@@ -65,7 +66,7 @@ def solve_cell(recipe: Recipe, operands: Operands, index: Array) -> dict[str, Ar
     return columns
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(statics=2)
 def solve_chunk(recipe: Recipe, mesh: Any, operands: Operands, indices: Array) -> dict[str, Array]:
     def run(operands: Operands, indices: Array) -> dict[str, Array]:
         return jax.vmap(functools.partial(solve_cell, recipe, operands))(indices)

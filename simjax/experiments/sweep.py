@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from simjax import checks
+from simjax.compiling import fingerprint
 from simjax.errors import SimulationWarning
 from simjax.experiments.cells import Operands, Recipe, chunk_size, run_cells, solve_cell
 from simjax.experiments.checkpoint import Checkpoint, Columns
@@ -21,7 +22,6 @@ from simjax.experiments.sweep_results import Sweep, gather
 from simjax.program.problem import Problem, as_problem
 from simjax.random.threefry import key_words
 from simjax.records import Array, float_type, is_traced
-from simjax.simulation.engine import fingerprint
 from simjax.simulation.engine.replicate import Plan
 from simjax.simulation.engine.threads import in_threads, workers
 from simjax.simulation.precision import in_model_precision

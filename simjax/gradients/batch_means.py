@@ -1,17 +1,17 @@
 """Steady state from a single long run, with standard errors by batch means."""
 
-import functools
 import warnings
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from simjax import checks
+from simjax.compiling.programs import program
 from simjax.errors import SimulationWarning
 from simjax.gradients.autodiff import forward
+from simjax.gradients.checking import trust
 from simjax.gradients.gradient import Gradient, shape_like_x
 from simjax.gradients.sampler import Sampler, summarise
 from simjax.random.stream import Mode, Stream, in_mode, open_stream
@@ -23,9 +23,12 @@ from simjax.simulation.engine.replicate import Plan
 from simjax.simulation.estimate import raise_on_failure, with_known_counts
 from simjax.simulation.layout import Layout, as_arrays
 from simjax.simulation.model import as_args
+from simjax.simulation.precision import in_model_precision
+
+_CHECKED_STEPS = 256
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(statics=2)
 def _run(sampler: Sampler, batches: int, x: Array, args: tuple, seed: Array) -> tuple[Gradient, Array]:
     model: Any = sampler.model
 
@@ -56,6 +59,7 @@ def _run(sampler: Sampler, batches: int, x: Array, args: tuple, seed: Array) -> 
     return shape_like_x(sampler.layout, summarise(True, len(x), False, sample, ratio, batches)), correlation
 
 
+@in_model_precision
 def batch_means(
     model: Any, x: PyTree, key: Array, *, batches: int = 32, args: Any = (), estimator: Any = None
 ) -> Gradient:
@@ -87,11 +91,20 @@ def batch_means(
         return result
     result = replace(result, value=with_known_counts(result.value))
     raise_on_failure(result.value, model, x, args, seed, 0, Plan())
+    # One step's draws are enough to show a jump, so the check runs on a short stretch.
+    short = replace(
+        sampler,
+        model=replace(
+            model, steps=min(model.steps, _CHECKED_STEPS), warmup=min(model.warmup, _CHECKED_STEPS)
+        ),
+    )
+    if fault := trust.judge(short, sampler.layout.ravel(x), args, subkey(seed, 3), batches).fault:
+        trust.warn_of_bias(fault, "Try estimator=sj.Score(), or sj.gradient, which picks a valid estimator.")
     if correlation > 3 / np.sqrt(batches):
         warnings.warn(
             f"neighbouring batches have correlation {float(correlation):.2f}, so the standard errors are too small. "
             "Lengthen the run or the warm-up, and check that the system is stable.",
             SimulationWarning,
-            stacklevel=2,
+            stacklevel=4,
         )
     return result

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from simjax import checks
+from simjax.compiling.namespace import epsilon
 from simjax.gradients.estimator import Estimator, Setting, Simulate
 from simjax.random.stream import Stream, sibling
-from simjax.records import Array, float_type
+from simjax.records import Array, is_traced
 from simjax.simulation.layout import Layout
 
 
@@ -34,8 +35,9 @@ class Differences(Estimator):
             return layout.spread(self.step, "step")
         if not self.common:
             return scale * 0.15 * n ** (-1 / (2 * self.order + 2))
-        rounding = jnp.finfo(float_type()).eps ** (1 / (self.order + 1))
-        return scale * jnp.maximum(0.1 * n ** (-1 / (2 * self.order)), rounding / 2)
+        rounding = epsilon() ** (1 / (self.order + 1))
+        share = 0.1 * n ** (-1 / (2 * self.order))
+        return scale * (jnp.maximum if is_traced(share) else max)(share, rounding / 2)
 
     def at_points(self, simulate: Simulate, points: Array, rng: Stream) -> tuple[Array, Array]:
         def at(point: Array, tag: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """An expected cost as an ordinary differentiable JAX function."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,12 +10,13 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from simjax import checks
-from simjax.gradients.gradient import warn_if_blind
+from simjax.compiling.versions import pinned
+from simjax.gradients.gradient import trusted_slope
 from simjax.gradients.sampler import Sampler
 from simjax.random.designs import Sampling
 from simjax.random.stream import Stream
 from simjax.random.threefry import subkey
-from simjax.records import Array, PyTree, forbid_derivative
+from simjax.records import Array, PyTree, as_jax, forbid_derivative
 from simjax.simulation.engine.replicate import Plan
 from simjax.simulation.estimate import raise_on_failure, sample_value
 from simjax.simulation.layout import Layout, as_arrays
@@ -71,11 +73,11 @@ def expectation(
     )  # reports a wrong estimator now, not at the first gradient
 
     def precise(function: Callable[..., Any]) -> Callable[..., Any]:
-        def in_64_bit_mode(*arguments: Any) -> Any:
-            with jax.enable_x64(True):
+        def as_an_entry_point(*arguments: Any) -> Any:
+            with pinned(), jax.enable_x64(True) if model.float64 else contextlib.nullcontext():
                 return function(*arguments)
 
-        return in_64_bit_mode if model.float64 else function
+        return as_an_entry_point
 
     @precise
     def mean(x: PyTree, key: Array, *args: Any) -> Array:
@@ -86,7 +88,7 @@ def expectation(
             x, args = jax.tree.unflatten(structure, leaves)
             value, first = sample_value(model, x, args, seed, n, plan)
             raise_on_failure(value, model, x, args, seed, first, plan)
-            return value.mean
+            return as_jax(value.mean)
 
         def differentiate(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
             seed, *leaves = forbid_derivative(primals, _FIRST_ORDER_ONLY)
@@ -95,12 +97,9 @@ def expectation(
             moving = as_arrays(moving)
             layout = Layout.of(moving)
             sampler = Sampler.of(view, estimator, layout, plan, need_covariance=False)
-            flat = layout.ravel(moving)
-            slope = sampler.sample(flat, fixed, sampler.setting(flat, fixed, seed, n), seed, n)
-            raise_on_failure(slope.value, view, moving, fixed, seed, slope.first_failure, plan)
-            warn_if_blind(sampler, flat, fixed, slope)
+            slope = trusted_slope(sampler, estimator is not None, layout.ravel(moving), fixed, seed, n).slope
             direction = jnp.concatenate([jnp.ravel(t) for t in view.split(tangents[1:])[0]])
-            return slope.value.mean, jnp.sum(slope.gradient * direction)
+            return as_jax(slope.value.mean), jnp.sum(direction * slope.gradient)
 
         sample_mean.defjvp(precise(differentiate), symbolic_zeros=True)
         return sample_mean(subkey(key, 0), *leaves)

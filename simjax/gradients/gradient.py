@@ -1,8 +1,8 @@
 """The gradient of the expected cost, with its standard errors."""
 
-import functools
 import warnings
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,25 +11,41 @@ import numpy as np
 from simjax import checks
 from simjax.display import Rows, Summary, shorten, with_error
 from simjax.errors import SimulationWarning
+from simjax.gradients.autodiff import Mixed
+from simjax.gradients.checking import trust
+from simjax.gradients.checking.evidence import reading_of
+from simjax.gradients.checking.steps import tune_steps
+from simjax.gradients.estimator import Setting
 from simjax.gradients.sampler import Sampler, Slope
 from simjax.random.designs import Sampling
 from simjax.random.threefry import subkey
-from simjax.records import Array, PyTree, is_traced, record, replace
+from simjax.records import Array, PyTree, as_float, as_jax, is_traced, record, replace, static
 from simjax.simulation.engine.replicate import Plan
 from simjax.simulation.estimate import Estimate, raise_on_failure, student_quantile, with_known_counts
 from simjax.simulation.layout import Layout, as_arrays
 from simjax.simulation.misuse import warn_of_misuse
-from simjax.simulation.model import as_args, traits
+from simjax.simulation.model import as_args
 from simjax.simulation.precision import in_model_precision
+from simjax.simulation.reading import closes_over_tracer
 
 _FEW_COORDINATES = 20  # among more, such as a network's weights, some are rightly zero
+
+
+@dataclass(frozen=True)
+class Method:
+    """How a gradient was made. All are equal, so that results keep one pytree structure however they were made."""
+
+    estimator: Any = field(default=None, compare=False)
+    reason: str = field(default="", compare=False)
+    checked: bool = field(default=False, compare=False)
 
 
 @record
 class Gradient(Summary):
     """A gradient: `mean` and `stderr` shaped like x, and the `value` from the same replications.
 
-    `covariance` is that of `mean`, over the flattened x; it is None beyond 2,048 coordinates.
+    `covariance` is that of `mean`, over the flattened x; it is None beyond 2,048 coordinates. `estimator` is the
+    one that was used and `reason` says why. `checked` is False where nothing vouches for it, as under `jit`.
 
     >>> bowl = lambda x, key: jnp.sum((x - jax.random.normal(key, x.shape)) ** 2)
     >>> slope = sj.gradient(bowl, [1.0, 2.0], jax.random.key(0), n=1000)
@@ -41,6 +57,22 @@ class Gradient(Summary):
     stderr: PyTree
     covariance: Array
     value: Estimate
+    _method: Method = static(default=Method())
+
+    @property
+    def estimator(self) -> Any:
+        """The estimator that was used."""
+        return self._method.estimator
+
+    @property
+    def reason(self) -> str:
+        """Which estimator was used, and why it is valid or is not."""
+        return self._method.reason
+
+    @property
+    def checked(self) -> bool:
+        """Whether the estimator is known to be valid here: by reading the model, or by a check."""
+        return self._method.checked
 
     @property
     def n(self) -> Array:
@@ -73,25 +105,32 @@ class Gradient(Summary):
         layout = Layout.of(self.mean)
         entries = zip(layout.names, layout.ravel(self.mean), layout.ravel(self.stderr), strict=True)
         rows = [(f"d/d {name}", with_error(mean, stderr)) for name, mean, stderr in entries]
-        return [*shorten(rows), ("value", str(self.value))]
+        return [
+            *shorten(rows),
+            ("value", str(self.value)),
+            *([("method", self.reason)] if self.reason else []),
+        ]
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def shape_like_x(layout: Layout, slope: Slope) -> Gradient:
-    stderr = jnp.sqrt(slope.variance)
-    return Gradient(layout.unravel(slope.gradient), layout.unravel(stderr), slope.covariance, slope.value)
+    gradient, variance = jax.tree.map(
+        lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), (slope.gradient, slope.variance)
+    )
+    mean, stderr, covariance = as_jax(
+        (layout.unravel(gradient), layout.unravel(variance**0.5), slope.covariance)
+    )
+    return Gradient(mean, stderr, covariance, slope.value)
 
 
 def warn_if_blind(sampler: Sampler, x: Array, args: tuple, slope: Slope) -> None:
     """Warns of the two ways in which a gradient can be plainly missing part of the slope."""
-    model, layout = sampler.model, sampler.layout
-    pathwise = sampler.estimator.kind == "pathwise" and model.has_density
-    if pathwise and traits(model, "mixed", layout.unravel(x), args).scored:
+    layout = sampler.layout
+    if sampler.estimator.kind == "pathwise" and replace(sampler, estimator=Mixed()).is_scored(x, args):
         warnings.warn(
             "x enters a discrete draw, whose effect estimator=IPA() leaves out, so this gradient is biased. "
-            "Use the default estimator.",
+            f"Use the default estimator. Look at {reading_of(sampler, x, args).places}.",
             SimulationWarning,
-            stacklevel=4,
+            stacklevel=6,
         )
         return
     if is_traced(slope) or slope.value.stderr == 0:
@@ -108,8 +147,68 @@ def warn_if_blind(sampler: Sampler, x: Array, args: tuple, slope: Slope) -> None
         warnings.warn(
             f"the derivative in {names} was exactly zero in every replication. {remedy}",
             SimulationWarning,
-            stacklevel=4,
+            stacklevel=6,
         )
+
+
+class Trusted(NamedTuple):
+    """A sampled gradient, with what it takes to sample it again."""
+
+    slope: Slope
+    sampler: Sampler
+    setting: Setting
+    method: Method
+
+
+def trusted_slope(
+    sampler: Sampler, named: bool, x: Array, args: tuple, seed: Array, n: int, *bounds: Array
+) -> Trusted:
+    """A gradient that is valid or has warned that it is not, and has raised if the model fails.
+
+    Unless the user `named` the sampler's estimator, it gives way to a valid one. `bounds` are low and high.
+    """
+    sampler = replace(sampler, plan=replace(sampler.plan, as_for=n))
+    eager = not (
+        is_traced((x, args, seed, bounds))
+        or closes_over_tracer(sampler.model, sampler.layout.unravel(x), args)
+    )
+    name, bias = f"{type(sampler.estimator).__name__}()", None
+    method = Method(sampler.estimator, f"{name}, unchecked, as the call is traced")
+    if eager and not named:
+        choice = trust.valid_choice(sampler, x, args, subkey(seed, 3), n, *bounds)
+        sampler, method = (
+            replace(sampler, estimator=choice.estimator),
+            Method(choice.estimator, choice.reason, True),
+        )
+    if eager and not named and sampler.estimator.kind is None:
+        setting, bias, _ = tune_steps(sampler, x, args, subkey(seed, 4), n, *bounds)
+    else:
+        setting = sampler.setting(x, args, seed, n)
+        setting = (
+            setting._replace(low=bounds[0], high=bounds[1])
+            if bounds and setting.step is not None
+            else setting
+        )
+    slope = sampler.sample(x, args, setting, seed, n)
+    decision = sampler.layout.unravel(x)
+    raise_on_failure(slope.value, sampler.model, decision, args, seed, slope.first_failure, sampler.plan)
+    if bias is not None:
+        covariance = None if slope.covariance is None else as_float(slope.covariance + np.diag(bias**2))
+        slope = replace(slope, variance=as_float(slope.variance + bias**2), covariance=covariance)
+    if eager:
+        warn_of_misuse(sampler.model, decision, args, seed)
+    if eager and named:
+        found = trust.judge(sampler, x, args, subkey(seed, 3), n, *bounds)
+        verdict = f"and biased: {found.fault}" if found.fault else found.basis
+        method = Method(
+            sampler.estimator, f"{name} as asked, {verdict}", bool(sampler.estimator.kind and not found.fault)
+        )
+        if found.fault:
+            trust.warn_of_bias(found.fault)
+            return Trusted(slope, sampler, setting, method)
+    if not method.checked or sampler.estimator.kind is None or reading_of(sampler, x, args).suspects:
+        warn_if_blind(sampler, x, args, slope)
+    return Trusted(slope, sampler, setting, method)
 
 
 @in_model_precision
@@ -128,7 +227,9 @@ def gradient(
 ) -> Gradient:
     """The gradient in `x` of the expected cost, from `n` replications of an `estimator`.
 
-    The default, `sj.Mixed()`, assumes that the cost does not jump as x moves; `sj.check_gradient` tests that.
+    With no estimator it reads the model for jumps, checks it if there may be any, and takes autodiff, the score
+    function or differences, whose error then includes their bias. The result's `reason` says which and why. A named
+    estimator runs as asked, and warns if it is biased. Under `jit` or `vmap` the default is `sj.Mixed()`, unchecked.
     The other arguments, the draws and the treatment of failures are those of `sj.estimate`.
 
     >>> @sj.model
@@ -142,10 +243,5 @@ def gradient(
     layout, plan = Layout.of(x), Plan.of(sampling, chunk, mesh)
     sampler = Sampler.of(model, estimator, layout, plan, controls)
     flat, n = layout.ravel(x), plan.size(checks.sample_size(n))
-    slope = sampler.sample(flat, args, sampler.setting(flat, args, seed, n), seed, n)
-    value = with_known_counts(slope.value)
-    raise_on_failure(value, sampler.model, x, args, seed, slope.first_failure, plan)
-    if not is_traced(value):
-        warn_of_misuse(sampler.model, x, args, seed)
-    warn_if_blind(sampler, flat, args, slope)
-    return replace(shape_like_x(layout, slope), value=value)
+    slope, _, _, method = trusted_slope(sampler, estimator is not None, flat, args, seed, n)
+    return replace(shape_like_x(layout, slope), value=with_known_counts(slope.value), _method=method)

@@ -1,6 +1,5 @@
 """Samples of a value and its gradient on a flat decision: what every solver and test is built on."""
 
-import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,17 +7,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from simjax.compiling.algebra import algebra
+from simjax.compiling.namespace import product, xp
 from simjax.gradients.autodiff import Mixed
 from simjax.gradients.differences import Differences
 from simjax.gradients.estimator import Estimator, Setting
+from simjax.random.designs import Sampling
 from simjax.random.stream import DECISIONS, Mode, Stream, in_mode
-from simjax.records import Array, PyTree, float_type, record
+from simjax.random.threefry import subkey
+from simjax.records import Array, PyTree, as_float, float_type, is_staging, is_traced, record, replace
 from simjax.simulation.controls import Controls, as_controls, regress_out
 from simjax.simulation.engine.moments import Moments
 from simjax.simulation.engine.replicate import Plan, replicate
-from simjax.simulation.estimate import PILOT, Estimate, check_sampling, pilot_baseline, terms, value_of
+from simjax.simulation.engine.threads import workers
+from simjax.simulation.estimate import (
+    PILOT,
+    Estimate,
+    as_baseline,
+    check_sampling,
+    pilot_baseline,
+    sample_value,
+    terms,
+    value_of,
+)
 from simjax.simulation.layout import Layout
 from simjax.simulation.model import Model, Outcome, as_model, traits
+from simjax.simulation.reading import operations_of, read
 
 LARGEST_COVARIANCE = 2048  # coordinates; beyond it only variances are kept
 
@@ -33,6 +47,7 @@ class Slope:
     covariance: Array
     effective_share: Array  # effective sample size over n; 1 unless reweighted
     first_failure: Array
+    spread: Array = None  # the standard deviation of one replication's value
 
 
 def _join(parts: list[Array]) -> Array:
@@ -60,8 +75,8 @@ def effective_share(sums: Array) -> Array:
     far its average falls short.
     """
     count, total, squares = sums[..., 0], sums[..., 1], sums[..., 2]
-    share = total**2 / (count * squares) * jnp.minimum(total / count, 1)
-    return jnp.nan_to_num(share, nan=0.0, posinf=0.0)
+    share = total**2 / (count * squares) * xp.minimum(total / count, 1)
+    return xp.nan_to_num(share, nan=0.0, posinf=0.0)
 
 
 def reweighted(
@@ -88,6 +103,7 @@ class Sampler:
     controls: Controls = ()
     need_value: bool = True
     need_covariance: bool = True
+    group: int = 1  # replications whose mean is differentiated as one, which spares a gradient for each
 
     @staticmethod
     def of(
@@ -126,7 +142,22 @@ class Sampler:
         kind = self.estimator.kind
         if kind in (None, "pathwise") or not self.model.has_density:
             return False
-        return traits(self.model, kind, self.layout.unravel(x), args).scored
+        arguments = self.model, kind, self.layout.unravel(x), args
+        return read(*arguments).scored and traits(*arguments).scored
+
+    def operations(self, x: Array, args: tuple) -> int:
+        """In one simulation, roughly."""
+        return operations_of(self.model, self.layout.unravel(x), args)
+
+    def is_defined(self, x: Array, args: tuple, seed: Array) -> bool:
+        """Whether a small sample at x has finite costs."""
+        sample = self.model, self.layout.unravel(x), args, seed, PILOT, Plan(one_program=True)
+        return not sample_value(*sample, baseline=as_float(0))[0].status
+
+    def for_every_core(self, n: int) -> "Sampler":
+        """The same sampler, in chunks that give each worker a share of a sample as small as `n`."""
+        lanes = -(-n // self.group // workers())
+        return replace(self, plan=replace(self.plan, one_program=True, most_lanes=lanes))
 
     def pilot_size(self, x: Array, args: tuple) -> int:
         return PILOT if self.model.is_ratio or self.is_scored(x, args) else 0
@@ -136,12 +167,20 @@ class Sampler:
     ) -> Setting:
         """A baseline from a pilot sample where one is needed, and the steps of differences."""
         baseline: Array = np.zeros((), float_type())
-        if self.pilot_size(x, args):
-            baseline = pilot_baseline(self.model, self.layout.unravel(x), args, seed, pilot)
+        if pilot and self.pilot_size(x, args):
+            baseline = self._pilot_mean(x, args, seed, pilot)
         if not isinstance(self.estimator, Differences):
             return Setting(baseline)
-        scale = jnp.where(x == 0, 1, jnp.abs(x)) if scale is None else scale
-        return Setting(baseline, self.estimator.steps(self.layout, scale, n))
+        scale = abs(x) + (x == 0) if scale is None else scale
+        unbounded = np.full(len(x), np.inf, float_type())
+        return Setting(baseline, as_float(self.estimator.steps(self.layout, scale, n)), -unbounded, unbounded)
+
+    def _pilot_mean(self, x: Array, args: tuple, seed: Array, n: int) -> Array:
+        plain = self.estimator.kind and self.plan.sampling == Sampling() and not self.controls
+        shares_program = plain and (self.plan.one_program or self.plan.as_for)
+        if not shares_program or is_traced((x, args, seed)) or is_staging():
+            return pilot_baseline(self.model, self.layout.unravel(x), args, seed, n)
+        return as_baseline(self.sample(x, args, Setting(as_float(0)), subkey(seed, 1), n).value.mean)
 
     def __call__(self, rng: Stream, operands: PyTree) -> tuple[Array, Array]:
         """One observation: terms, their derivatives, weight sums if reweighted, and controls."""
@@ -149,6 +188,13 @@ class Sampler:
         kind, unravel = self.estimator.kind or "pathwise", self.layout.unravel
 
         def simulate(x: Array, rng: Stream) -> tuple[Array, Any]:
+            if self.group > 1:
+                members = rng.index * np.uint32(self.group) + jnp.arange(self.group, dtype=np.uint32)
+                own, late = jax.vmap(lambda index: alone(x, replace(rng, index=index)))(members)
+                return own.mean(0), late.any()
+            return alone(x, rng)
+
+        def alone(x: Array, rng: Stream) -> tuple[Array, Any]:
             if setting.reference is None:
                 outcome = self.model.run(unravel(x), in_mode(rng, Mode(kind)), args, setting.baseline)
                 return terms(outcome), jnp.asarray(outcome.unfinished)
@@ -165,7 +211,8 @@ class Sampler:
         return _join([own, jacobian.reshape(-1), sums, *deviations]), unfinished
 
     def moments(self, x: Array, args: tuple, setting: Setting, seed: Array, n: Array) -> Moments:
-        return replicate(self, (x, args, setting), seed, n, self.plan, full=self.full)
+        observe = replace(self, plan=Plan(), need_covariance=True)  # which an observation does not depend on
+        return replicate(observe, (x, args, setting), seed, n // self.group, self.plan, full=self.full)
 
     def sample(self, x: Array, args: tuple, setting: Setting, seed: Array, n: Array) -> Slope:
         sample = self.moments(x, args, setting, seed, n)
@@ -173,33 +220,38 @@ class Sampler:
         return summarise(self.model.is_ratio, self.layout.size, weighted, sample, setting.baseline, n)
 
 
-def quotient_rule(means: Array, size: int) -> Array:
-    """The gradient of a ratio, from the means of its two terms and of their derivatives."""
-    total, length, total_slope, length_slope = (
-        means[0],
-        means[1],
-        means[2 : 2 + size],
-        means[2 + size : 2 + 2 * size],
-    )
-    return (total_slope - total / length * length_slope) / length
+def _quotient_rule(means: Array, size: int) -> tuple[Array, Array]:
+    """The gradient of a ratio and its Jacobian, from the means of its two terms and of their derivatives."""
+    total, length = means[0], means[1]
+    ratio, length_slope = total / length, means[2 + size : 2 + 2 * size]
+    gradient = (means[2 : 2 + size] - ratio * length_slope) / length
+    in_terms = xp.stack([-length_slope / length, ratio * length_slope / length - gradient], axis=1)
+    unused = xp.zeros((size, len(means) - 2 - 2 * size))
+    return gradient, xp.hstack([in_terms, xp.eye(size), -ratio * xp.eye(size), unused]) / length
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@algebra(statics=3)
 def summarise(ratio: bool, size: int, weighted: bool, sample: Moments, baseline: Array, n: Array) -> Slope:
     own = (1 + ratio) * (1 + size)
-    share = effective_share(sample.mean[own : own + 3]) if weighted else jnp.ones(())
-    sample = regress_out(sample, own + 3 * weighted)
+    share = effective_share(sample.mean[own : own + 3]) if weighted else xp.ones(())
+    single, sample = sample.single, regress_out(sample, own + 3 * weighted)
     value = value_of(sample, ratio, baseline, n)
     covariance: Array
     if ratio:
-        gradient = quotient_rule(sample.mean, size)
-        sensitivity = jax.jacfwd(quotient_rule)(sample.mean, size)
-        covariance = jnp.matmul(sensitivity @ sample.covariance, sensitivity.T, precision="highest")
-        variance = jnp.diagonal(covariance)
+        gradient, sensitivity = _quotient_rule(sample.mean, size)
+        covariance = product(product(sensitivity, sample.covariance), sensitivity.T)
+        variance = xp.diagonal(covariance)
     else:
         gradient, variance = sample.mean[1:own], sample.variance[1:own]
         covariance = sample.covariance[1:own, 1:own] if sample.scatter.ndim == 2 else None
-    poison = jnp.where(value.nonfinite + value.unfinished > 0, jnp.nan, 0)
+    spread = value.stderr * n**0.5 if single is None or ratio else single[0] ** 0.5
+    poison = xp.where(value.nonfinite + value.unfinished > 0, np.nan, 0)
     return Slope(
-        value, gradient + poison, jnp.maximum(variance, 0) + poison, covariance, share, sample.first_failure
+        value,
+        gradient + poison,
+        xp.maximum(variance, 0) + poison,
+        covariance,
+        share,
+        sample.first_failure,
+        spread,
     )

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from simjax.linear import simplex
+from simjax.random.marks import OPTIMUM
 
 _MESSAGES = {
     simplex.OPTIMAL: "optimal",
@@ -104,12 +105,13 @@ def _linprog(*arrays: Array, maximize: bool) -> LinprogResult:
     c, A_ub, b_ub, A_eq, b_eq, low, high = (array.astype(dtype) for array in arrays)
     sign = -1 if maximize else 1
     spare = jnp.zeros(int(b_ub.size + b_eq.size == 0), dtype)  # the tableau needs a row: add 0 = 0
-    optimum = solve_bounded(
-        sign * c,
-        jnp.concatenate([A_ub, A_eq, jnp.zeros((spare.size, c.size), dtype)]),
-        jnp.concatenate([jnp.broadcast_to(low, c.shape), jnp.full_like(b_ub, -jnp.inf), b_eq, spare]),
-        jnp.concatenate([jnp.broadcast_to(high, c.shape), b_ub, b_eq, spare]),
-    )
+    with jax.named_scope(OPTIMUM):
+        optimum = solve_bounded(
+            sign * c,
+            jnp.concatenate([A_ub, A_eq, jnp.zeros((spare.size, c.size), dtype)]),
+            jnp.concatenate([jnp.broadcast_to(low, c.shape), jnp.full_like(b_ub, -jnp.inf), b_eq, spare]),
+            jnp.concatenate([jnp.broadcast_to(high, c.shape), b_ub, b_eq, spare]),
+        )
     duals_ub, duals_eq, _ = jnp.split(sign * optimum.duals, [b_ub.size, b_ub.size + b_eq.size])
     return LinprogResult(
         sign * optimum.value, optimum.x, duals_ub, duals_eq, optimum.status.astype(jnp.int32)

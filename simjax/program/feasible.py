@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from simjax.compiling.algebra import algebra
 from simjax.program.region import Region
 from simjax.records import Array, PyTree, assign, float_type, is_traced, record, replace, static
 from simjax.simulation.layout import Layout, as_arrays
@@ -50,7 +51,7 @@ class FeasibleSet:
         return ""
 
 
-@jax.jit
+@algebra()
 def _row_distances(region: Region, x: Array) -> tuple[Array, Array]:
     values = region.rows(x)
     return values, region.distances(x, region.typical_size(x))[: len(values)]

@@ -5,9 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
-from simjax.program.quadratic import product, solve_quadratic
+from simjax.compiling.algebra import algebra, narrow, widen
+from simjax.compiling.namespace import epsilon, is_on_host, product, while_loop, xp
+from simjax.compiling.programs import program
+from simjax.program.quadratic import solve_quadratic
 from simjax.records import Array, PyTree, record, static
 from simjax.simulation.layout import Layout
 
@@ -42,68 +45,87 @@ class Region:
         return not self.is_curved and len(self.limits) == 0
 
     def rows(self, x: Array) -> Array:
+        if self.is_curved and is_on_host():
+            return _curved_rows_on_host(self, x)[0]
         parts = [product(self.matrix, x) - self.limits]
         for function, signs in ((self.at_most_zero, (1,)), (self.equal_zero, (1, -1))):
             if function is not None:
                 values = as_vector(function(self.layout.unravel(x), *self.parameters))
                 parts += [sign * values for sign in signs]
-        return jnp.concatenate(parts)
+        return xp.concatenate(parts)
+
+    def _normals(self, x: Array) -> Array:
+        if not self.is_curved:
+            return self.matrix
+        return _curved_rows_on_host(self, x)[1] if is_on_host() else jax.jacobian(self.rows)(x)
 
     def all_rows(self, x: Array) -> Array:
         """`rows`, then the lower and the upper bounds."""
-        return jnp.concatenate([self.rows(x), *([self.low - x, x - self.high] if self.bounded else [])])
+        return xp.concatenate([self.rows(x), *([self.low - x, x - self.high] if self.bounded else [])])
 
     def linearise(self, x: Array) -> tuple[Array, Array]:
         """`all_rows` and their gradients."""
-        normals = [jax.jacobian(self.rows)(x) if self.is_curved else self.matrix]
+        normals = [self._normals(x)]
         if self.bounded:
-            normals += [-jnp.eye(len(x)), jnp.eye(len(x))]
-        return self.all_rows(x), jnp.concatenate(normals)
+            normals += [-xp.eye(len(x)), xp.eye(len(x))]
+        return self.all_rows(x), xp.concatenate(normals)
 
     def distances(self, x: Array, scale: Array) -> Array:
         """How far outside each of `all_rows` x lies, as a share of its own size: negative inside."""
         values, normals = self.linearise(x)
-        size = product(jnp.abs(normals), jnp.maximum(jnp.abs(x), scale))
-        return jnp.where(values == 0, 0, values / size)
+        size = product(xp.abs(normals), xp.maximum(xp.abs(x), scale))
+        return xp.where(values == 0, 0, values / size)
 
     def contains(self, x: Array, scale: Array, roundings: float = 100) -> Array:
-        return jnp.all(self.distances(x, scale) <= roundings * jnp.finfo(x.dtype).eps)
+        return xp.all(self.distances(x, scale) <= roundings * epsilon())
 
     def clip(self, x: Array) -> Array:
-        return jnp.clip(x, self.low, self.high) if self.bounded else x
+        return xp.clip(x, self.low, self.high) if self.bounded else x
 
+    @algebra()
     def project(self, x: Array, metric: Array, scale: Array) -> tuple[Array, Array]:
         """The nearest point in the norm with inverse diagonal `metric`, and whether one was found.
 
         On a curved boundary the point is feasible, and nearest to first order in the distance.
         """
         if self.is_box:
-            return self.clip(x), jnp.array(True)
+            return self.clip(x), xp.array(True)
 
         def restore(state: tuple) -> tuple:
-            step = solve_quadratic(metric, jnp.zeros_like(x), *self.linearise(state[1])).step
+            step = solve_quadratic(metric, xp.zeros_like(x), *self.linearise(state[1])).step
             nearer = self.clip(state[1] + step)
             return state[0] + 1, nearer, self.contains(nearer, scale, 8)
 
         # The test is carried, not made in the condition: `vmap` evaluates a condition twice, and if rounding
         # makes the two disagree the loop never ends.
         most = _MOST_RESTORATIONS if self.is_curved else 3
-        start = (0, x, self.contains(x, scale, 8))
-        nearest = self.clip(lax.while_loop(lambda state: ~state[2] & (state[0] < most), restore, start)[1])
+        start = (np.int32(0), x, self.contains(x, scale, 8))
+        nearest = self.clip(while_loop(lambda state: ~state[2] & (state[0] < most), restore, start)[1])
         return nearest, self.contains(nearest, scale)
 
     def _is_residue(self, x: Array) -> Array:
         """Coordinates that a projection left a rounding error away from zero, and that so have no size."""
-        normals = jnp.abs(jax.jacobian(self.rows)(x) if self.is_curved else self.matrix)
-        shares = normals * jnp.abs(x)
+        normals = xp.abs(self._normals(x))
+        shares = normals * xp.abs(x)
         swamped = (normals > 0) & (shares < _RESIDUE * shares.sum(1, keepdims=True))
-        return swamped.any(0) & (jnp.abs(x) < _RESIDUE * jnp.abs(x).max())
+        return swamped.any(0) & (xp.abs(x) < _RESIDUE * xp.abs(x).max())
 
+    @algebra()
     def typical_size(self, x: Array) -> Array:
         """A length for each coordinate in its own units: |x|, tempered by the width of its bounds."""
         width = self.high - self.low
-        x = x if self.is_box else jnp.where(self._is_residue(x), 0, x)
-        size = jnp.where(jnp.isfinite(width) & (x == 0), width / 4, jnp.abs(x))
-        size = jnp.where(width > 0, jnp.minimum(size, width), size)
-        largest = jnp.max(size)
-        return jnp.where(size > 0, size, jnp.where(largest > 0, largest, 1))
+        x = x if self.is_box else xp.where(self._is_residue(x), 0, x)
+        size = xp.where(xp.isfinite(width) & (x == 0), width / 4, xp.abs(x))
+        size = xp.where(width > 0, xp.minimum(size, width), size)
+        largest = xp.max(size)
+        return xp.where(size > 0, size, xp.where(largest > 0, largest, 1))
+
+
+@program()
+def _curved_rows(region: Region, x: Array) -> tuple[Array, Array]:
+    return region.rows(x), jax.jacobian(region.rows)(x)
+
+
+def _curved_rows_on_host(region: Region, x: Array) -> tuple[Array, Array]:
+    """The user's functions are JAX code, wherever the algebra around them runs."""
+    return widen(_curved_rows(*narrow((region, x))))

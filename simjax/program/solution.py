@@ -76,7 +76,12 @@ class Search:
     value: Estimate | None = None  # only where it is exact, or already from a fresh sample
     effective_n: Array = None  # independent replications behind x, where the central limit theorem applies
     details: Any = None  # a solver's own pytree of further results
-    estimator: Any = static(default=None)  # the one that the search trusted
+    estimator: Any = static(default=None)  # the one that the search trusted, or one for each model
+    samplers: tuple = static(
+        default=()
+    )  # of the gradients that it followed, for `solve` to check and to reuse
+    vouched: bool = static(default=False)  # it has checked them, and its own status
+    wandered: bool = static(default=False)  # it ended when its steps did, and not on a test of stationarity
     notes: tuple[str, ...] = static(default=())
 
 

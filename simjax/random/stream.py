@@ -14,6 +14,7 @@ from jax import lax
 from simjax.random.designs import Sampling
 from simjax.random.distributions.adapters import NumPyroDistribution, as_distribution
 from simjax.random.distributions.distribution import Distribution, Shape
+from simjax.random.marks import ADVANCE, DISCRETE, HELD, continuous_if_ours
 from simjax.random.threefry import U32, threefry, to_uniform
 from simjax.records import Array, PyTree, float_type, is_traced, record, replace, static
 
@@ -96,7 +97,8 @@ class Stream:
         target = as_distribution(dist)
         source = target if proposal is None else as_distribution(proposal)
         batch = _batch_shape(shape, target, source)
-        conditions = target.traced_requirements() | source.traced_requirements()
+        with jax.named_scope(HELD):
+            conditions = target.traced_requirements() | source.traced_requirements()
         scored = self._scores(source, estimator)
         drawn = source.with_fixed_support() if scored else source
         reweighted = scored and self.mode.reweighting
@@ -106,16 +108,20 @@ class Stream:
             value = origin.from_key(key, batch)
         else:
             u, after = self._next_uniforms(batch + source.uniform_shape, conditions)
-            value = origin.from_uniform(u)
+            with jax.named_scope(DISCRETE) if source.discrete else continuous_if_ours(source):
+                value = origin.from_uniform(u)
 
         log_weight, log_importance = self.log_weight, self.log_importance
         if scored:
-            value = lax.stop_gradient(value)
-            own = drawn.log_prob(value)
+            with jax.named_scope(HELD):
+                value = lax.stop_gradient(value)
+            with continuous_if_ours(source):
+                own = drawn.log_prob(value)
             ratio = own - origin.log_prob(value) if reweighted else _score_only(own)
             log_weight = log_weight + jnp.sum(ratio, dtype=float_type())
         if proposal is not None:
-            ratio = target.with_fixed_support().log_prob(value) - source.log_prob(value)
+            with continuous_if_ours((target, source)):
+                ratio = target.with_fixed_support().log_prob(value) - source.log_prob(value)
             log_importance = log_importance + jnp.sum(ratio, dtype=float_type())
         valid = functools.reduce(jnp.logical_and, conditions.values(), self.valid)
         return value, replace(after, log_weight=log_weight, log_importance=log_importance, valid=valid)
@@ -136,7 +142,8 @@ class Stream:
     def _advance(self, length: int, conditions: dict[str, Array]) -> "Stream":
         if self.mode.observer is not None:
             self.mode.observer(self.counter, length, conditions)
-        return replace(self, counter=self.counter + U32(length))
+        with jax.named_scope(ADVANCE):
+            return replace(self, counter=self.counter + U32(length))
 
     def _next_key(self, conditions: dict[str, Array]) -> tuple[Array, "Stream"]:
         words = jnp.stack(threefry(self.key0, self.key1, self.index, self.counter))

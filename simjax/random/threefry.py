@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from simjax.records import Array, float_type
+from simjax.records import Array, float_type, is_staging, is_traced
 
 U32 = np.uint32
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -53,9 +53,25 @@ def _fold(words: Array, tag: Array) -> Array:
     return jnp.stack(threefry(words[0], words[1], _OWN_DOMAIN, jnp.asarray(tag).astype(U32)))
 
 
+def _fold_on_host(words: list[int], tag: int) -> np.ndarray:
+    """`_fold` in Python's integers, which needs nothing compiled."""
+    schedule, word = (*words, words[0] ^ words[1] ^ int(_PARITY)), 2**32
+    left, right = (int(_OWN_DOMAIN) + words[0]) % word, (tag + words[1]) % word
+    for group in range(5):
+        for bits in _ROTATIONS[group % 2]:
+            left = (left + right) % word
+            right = (right << bits | right >> 32 - bits) % word ^ left
+        left = (left + schedule[(group + 1) % 3]) % word
+        right = (right + schedule[(group + 2) % 3] + group + 1) % word
+    return np.array([left, right], U32)
+
+
 def subkey(key: Any, tag: Array) -> Array:
-    """A key independent of `key` and of its subkeys for other tags."""
-    return _fold(key_words(key), tag if hasattr(tag, "dtype") else U32(tag))
+    """A key independent of `key` and of its subkeys for other tags. Under `jit` it is always traced."""
+    words = key_words(key)
+    if is_staging() or is_traced((words, tag)):
+        return _fold(words, tag if hasattr(tag, "dtype") else U32(tag))
+    return _fold_on_host(np.asarray(words).tolist(), int(tag))
 
 
 def to_uniform(high: Array, low: Array) -> Array:

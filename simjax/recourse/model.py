@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from simjax.program.problem import Problem
+from simjax.random.marks import OPTIMUM
 from simjax.random.stream import Stream, weigh
 from simjax.records import Array
 from simjax.recourse.decomposition.device import fits_device, on_device
@@ -53,6 +54,7 @@ class TwoStageModel(Model):
     """`program` holds the data. Small second stages are solved on the device and the others in HiGHS."""
 
     float64 = True
+    sealed = True
 
     def __init__(self, program: TwoStageProgram, limits: list[np.ndarray]) -> None:
         self.program, self.limits = program, limits
@@ -74,7 +76,8 @@ class TwoStageModel(Model):
         scenario, rng = draws.draw_scenario(program.factors, rng)
         (random_constant, *_) = program.slots("constant")
         constant = scenario[random_constant[0]] if len(random_constant) else program.constant
-        cost = (program.first.cost * x).sum() + constant + program.sign * self._recourse(x, scenario)
+        with jax.named_scope(OPTIMUM):
+            cost = (program.first.cost * x).sum() + constant + program.sign * self._recourse(x, scenario)
         return Outcome(weigh(rng, cost, baseline), rng)
 
     def own_solver(self, solver: Any) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 from jax.scipy.special import logsumexp
 
 from simjax import checks
+from simjax.compiling.programs import fact, program
 from simjax.errors import SimulationError, SimulationWarning
 from simjax.gradients.autodiff import Score, jacobian
 from simjax.gradients.gradient import Gradient, shape_like_x
@@ -52,21 +53,20 @@ def _replay(
     return jax.vmap(lane, axis_name=DECISIONS, out_axes=(cost_axis, 0))(lanes)
 
 
-@jax.tree_util.register_static
-class _Flag(int):
-    """A truth found while tracing."""
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _enters_cost(model: Model, layout: Layout, x: Array, args: tuple) -> _Flag:
+@fact(statics=2)
+def _enters_cost(model: Model, layout: Layout, x: Array, args: tuple) -> bool:
     """`vmap` refuses to call an output constant along the decisions if x reaches it by any route at all."""
-    try:
+
+    def replay(x: Array, args: tuple) -> None:
         _replay(model, layout, args, open_stream(jnp.zeros(2, np.uint32)), jnp.stack([x, x]), None)
+
+    try:
+        jax.make_jaxpr(replay)(x, args)
     except ValueError as error:
         if "vmap" not in str(error):
             raise
-        return _Flag(True)
-    return _Flag(False)
+        return True
+    return False
 
 
 @record
@@ -129,7 +129,7 @@ class Archive:
             outputs=jnp.zeros((window, batch), float_type()),
             log_ratios=jnp.zeros((window, batch, window), float_type()),
             added=jnp.zeros((), np.int32),
-            reruns_cost=bool(_enters_cost(sampler.model, layout, flat, args)),
+            reruns_cost=_enters_cost(sampler.model, layout, flat, args),
         )
 
     def __repr__(self) -> str:
@@ -152,7 +152,7 @@ class Archive:
             raise ValueError(
                 "the archive is empty: keep what `add` returns, as in archive = archive.add(x, key)"
             )
-        slope = reuse(self, layout.flatten_like(x, "x"), weights, normalise)
+        slope = reuse(weights, normalise, self, layout.flatten_like(x, "x"))
         result = shape_like_x(layout, slope)
         if is_traced(result):
             return result
@@ -171,7 +171,7 @@ def _each(archive: Archive, seed: Array, function: Any) -> Any:
     return jax.vmap(lambda index: function(open_stream(seed, index)))(jnp.arange(archive.batch))
 
 
-@jax.jit
+@program()
 def add(archive: Archive, x: Array, seed: Array) -> Archive:
     replay = functools.partial(_replay, archive.model, Layout.of(archive.like), archive.args)
     slot = archive.added % archive.window
@@ -189,8 +189,8 @@ def add(archive: Archive, x: Array, seed: Array) -> Archive:
     )
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def reuse(archive: Archive, x: Array, weights: str, normalise: bool) -> Slope:
+@program(statics=2)
+def reuse(weights: str, normalise: bool, archive: Archive, x: Array) -> Slope:
     replay = functools.partial(_replay, archive.model, Layout.of(archive.like), archive.args)
 
     def of_design(design: Array, seed: Array) -> Any:

@@ -9,6 +9,7 @@ import jax.extend
 import jax.numpy as jnp
 from jax import lax
 
+from simjax.compiling.programs import program
 from simjax.random.stream import Mode, Stream, in_mode
 from simjax.records import Array, PyTree, is_traced
 from simjax.simulation.model import Model, traits
@@ -37,7 +38,7 @@ def _watch(spans: bool, counter: Array, length: int, conditions: dict[str, Array
     lax.cond((counter < _WATCHED_DRAWS) if spans else ~holds.all(), report, lambda *_: None, counter, holds)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(statics=2)
 def _run_watched(model: Model, spans: bool, x: PyTree, args: tuple, rng: Stream) -> Array:
     mode = Mode("pathwise", observer=functools.partial(_watch, spans))
     return model.run(x, in_mode(rng, mode), args, 0.0).rng.counter

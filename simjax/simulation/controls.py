@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
+from simjax.compiling.namespace import epsilon, product, xp
 from simjax.random.stream import Mode, Stream, in_mode
 from simjax.records import Array, PyTree, replace
 from simjax.simulation.engine.moments import Moments
@@ -62,16 +63,19 @@ def regress_out(sample: Moments, kept: int, earlier_scatter: Array = None) -> Mo
     if width == kept:
         return sample
     fitted = sample.scatter if earlier_scatter is None else earlier_scatter
-    spread = jnp.sqrt(jnp.diagonal(fitted)[kept:])
-    spread = jnp.where(spread > 0, spread, 1)
-    inverse = jnp.linalg.pinv(fitted[kept:, kept:] / jnp.outer(spread, spread), hermitian=True)
-    slopes = (fitted[:kept, kept:] / spread) @ inverse / spread
-    residual = jnp.concatenate([jnp.eye(kept), -slopes], axis=1)
-    scatter = residual @ sample.scatter @ residual.T
+    spread = xp.sqrt(xp.diagonal(fitted)[kept:])
+    spread = xp.where(spread > 0, spread, 1)
+    correlation = xp.nan_to_num(fitted[kept:, kept:] / xp.outer(spread, spread), posinf=0, neginf=0)
+    inverse = xp.linalg.pinv(correlation, rtol=10 * len(spread) * epsilon(), hermitian=True)
+    slopes = product(fitted[:kept, kept:] / spread, inverse) / spread
+    residual = xp.concatenate([xp.eye(kept), -slopes], axis=1)
+    scatter = product(product(residual, sample.scatter), residual.T)
     if earlier_scatter is None:  # the price of fitting (Lavenberg and Welch, 1981)
         count, controls = sample.count.astype(scatter.dtype), width - kept
         offset = sample.mean[kept:] / spread
         scatter *= (
-            (count - 1) / jnp.maximum(count - 1 - controls, 0) * (1 + count * offset @ inverse @ offset)
+            (count - 1)
+            / xp.maximum(count - 1 - controls, 0)
+            * (1 + count * product(product(offset, inverse), offset))
         )
-    return replace(sample, mean=residual @ sample.mean, scatter=scatter)
+    return replace(sample, mean=product(residual, sample.mean), scatter=scatter)

@@ -1,6 +1,5 @@
 """The expected cost, with its standard error."""
 
-import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from simjax import checks
+from simjax.compiling.algebra import algebra
+from simjax.compiling.namespace import product, xp
 from simjax.display import Rows, Summary, to_error, with_error
 from simjax.errors import SimulationError
 from simjax.random.designs import SOBOL_DIMENSIONS, Sampling, Sobol
 from simjax.random.stream import Mode, Stream, in_mode, open_stream
 from simjax.random.threefry import subkey
-from simjax.records import Array, PyTree, float_type, is_traced, record
+from simjax.records import Array, PyTree, as_jax, float_type, is_traced, record
 from simjax.simulation.audit import invalid_parameter
 from simjax.simulation.controls import Controls, as_controls, regress_out
 from simjax.simulation.engine.moments import NO_FAILURE, Moments
@@ -127,10 +128,10 @@ def value_of(sample: Moments, ratio: bool, baseline: Array, n: Array) -> Estimat
     mean, variance = sample.mean[0], sample.variance[0]
     if ratio:
         excess = mean / sample.mean[1]
-        slope = jnp.stack([1.0, -excess]) / sample.mean[1]
-        mean, variance = baseline + excess, slope @ sample.covariance[:2, :2] @ slope
-    poison = jnp.where(sample.nonfinite + sample.unfinished > 0, jnp.nan, 0)
-    stderr = jnp.sqrt(jnp.maximum(variance, 0))
+        slope = xp.stack([1.0, -excess]) / sample.mean[1]
+        mean, variance = baseline + excess, product(product(slope, sample.covariance[:2, :2]), slope)
+    poison = xp.where(sample.nonfinite + sample.unfinished > 0, np.nan, 0)
+    stderr = xp.sqrt(xp.maximum(variance, 0))
     return Estimate(mean + poison, stderr + poison, n, sample.count - 1, sample.nonfinite, sample.unfinished)
 
 
@@ -146,7 +147,7 @@ class _Cost:
         return jnp.concatenate([terms(outcome), *deviations]), outcome.unfinished
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@algebra(statics=1)
 def _summarise(ratio: bool, sample: Moments, baseline: Array, n: Array) -> Estimate:
     return value_of(regress_out(sample, 1 + ratio), ratio, baseline, n)
 
@@ -172,7 +173,11 @@ def sample_value(
 def pilot_baseline(model: Model, x: PyTree, args: tuple, seed: Array, n: int = PILOT) -> Array:
     """The mean of a small sample that is independent of the one drawn from `seed`."""
     zero = np.zeros((), float_type())
-    return jnp.nan_to_num(sample_value(model, x, args, subkey(seed, 1), n, Plan(), baseline=zero)[0].mean)
+    return as_baseline(sample_value(model, x, args, subkey(seed, 1), n, Plan(), baseline=zero)[0].mean)
+
+
+def as_baseline(mean: Array) -> Array:
+    return (jnp if is_traced(mean) else np).nan_to_num(mean)
 
 
 def best_sampling(model: Model, x: PyTree, args: tuple, n: int) -> Sampling | None:
@@ -192,11 +197,12 @@ def check_sampling(model: Model, plan: Plan) -> None:
 
 
 def with_known_counts(value: Estimate) -> Estimate:
-    """Eager results hold their counts as Python ints."""
+    """Eager results hold their counts as Python ints, and their mean and error as JAX arrays."""
     if is_traced(value):
         return value
     return Estimate(
-        value.mean, value.stderr, *(int(v) for v in (value.n, value.dof, value.nonfinite, value.unfinished))
+        *as_jax((value.mean, value.stderr)),
+        *(int(v) for v in (value.n, value.dof, value.nonfinite, value.unfinished)),
     )
 
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from simjax.compiling.programs import fact
 from simjax.random.stream import Kind, Mode, Stream, in_mode, open_stream, weigh
 from simjax.random.threefry import subkey
 from simjax.records import Array, PyTree, float_type, is_perturbed, is_traced
@@ -37,6 +38,7 @@ class Model:
     has_density = True
     is_ratio = False
     restarts = False  # a replication is several paths, each with a likelihood ratio of its own
+    sealed = False  # holds no code of the user's and never changes, so it need not be watched
     float64 = False  # entry points switch to 64-bit mode for such a model
 
     def run(self, x: PyTree, rng: Stream, args: tuple, baseline: Array) -> Outcome:
@@ -70,12 +72,14 @@ class Model:
             return value if outcome.unfinished is False else jnp.where(outcome.unfinished, jnp.nan, value)
 
 
+@dataclass(eq=False, repr=False)
 class _FunctionModel(Model):
     """Equal to any other wrapper of the same function, so that a second call finds the compiled program."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
-        functools.update_wrapper(self, function, updated=())
+    function: Callable[..., Any]
+
+    def __post_init__(self) -> None:
+        functools.update_wrapper(self, self.function, updated=())
 
     def _identity(self) -> tuple:
         method = self.function
@@ -171,25 +175,30 @@ def as_args(args: Any) -> tuple:
     return args
 
 
-@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Traits:
     scored: bool  # x reaches a draw that carries a likelihood ratio
     draws: int | None  # uniforms in a replication; None once a loop or a branch draws
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@fact(statics=2)
 def traits(model: Model, kind: Kind | None, x: PyTree, args: tuple) -> Traits:
     """What tracing tells of a model. With a `kind`, also raises if it cannot be differentiated that way."""
-    rng = in_mode(open_stream(jnp.zeros(2, np.uint32)), Mode(kind or "pathwise"))
-    counters = []
+    found = []
 
-    def log_weight(x: PyTree) -> Array:
-        after = model.run(x, rng, args, 0.0).rng
-        counters.append(after.counter)
-        return jnp.asarray(after.log_weight)
+    def look(x: PyTree, args: tuple) -> None:
+        rng = in_mode(open_stream(jnp.zeros(2, np.uint32)), Mode(kind or "pathwise"))
+        counters = []
 
-    if kind is None:
-        log_weight(x)
-    scored = kind is not None and is_perturbed(log_weight, x)
-    return Traits(scored, None if is_traced(counters) else int(counters[0]))
+        def log_weight(x: PyTree) -> Array:
+            after = model.run(x, rng, args, 0.0).rng
+            counters.append(after.counter)
+            return jnp.asarray(after.log_weight)
+
+        if kind is None:
+            log_weight(x)
+        scored = kind is not None and is_perturbed(log_weight, x)
+        found.append(Traits(scored, None if is_traced(counters) else int(counters[0])))
+
+    jax.make_jaxpr(look)(x, args)
+    return found[0]

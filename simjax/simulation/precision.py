@@ -1,4 +1,4 @@
-"""Entry points follow the caller's precision, except for models that ask for float64."""
+"""Entry points run one version of a model, in the caller's precision unless the model asks for float64."""
 
 import functools
 import inspect
@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
+from simjax.compiling.versions import pinned
 from simjax.records import float_type
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -19,6 +20,10 @@ def in_model_precision(entry_point: F) -> F:
 
     @functools.wraps(entry_point)
     def wrapper(*arguments: Any, **keywords: Any) -> Any:
+        with pinned():
+            return call(*arguments, **keywords)
+
+    def call(*arguments: Any, **keywords: Any) -> Any:
         subject = arguments[0] if arguments else keywords.get(first)
         if not getattr(getattr(subject, "model", subject), "float64", False) or float_type() == np.float64:
             return entry_point(*arguments, **keywords)

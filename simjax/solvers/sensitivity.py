@@ -5,17 +5,18 @@ differences of the gradient on common random numbers, over a span wide enough to
 Richardson's extrapolation to remove the span's leading bias. That is right for smooth and kinked costs alike.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from simjax.compiling.namespace import product
+from simjax.compiling.programs import program
 from simjax.gradients.expectation import InLeaves
 from simjax.gradients.sampler import Sampler
 from simjax.program.problem import Problem
-from simjax.program.quadratic import product, solve_quadratic
+from simjax.program.quadratic import solve_quadratic
 from simjax.program.region import Region
 from simjax.random.designs import Sampling
 from simjax.random.threefry import subkey
@@ -23,6 +24,7 @@ from simjax.records import Array, replace
 from simjax.simulation.engine.replicate import Plan
 from simjax.simulation.estimate import PILOT, best_sampling
 from simjax.simulation.layout import Layout, as_arrays
+from simjax.solvers.solver import for_each_model
 
 SENSITIVITY_SAMPLE = 32_768
 _NOISE_SAMPLE = 8192
@@ -68,7 +70,7 @@ def _binding(normals: Array, values: Array, multipliers: Array, scale: Array) ->
     return (multipliers > 0) | (touching & ((product(unit, unit.T) < -1 + 1e-5) & touching).any(1))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@program(statics=3)
 def _local_model(
     samplers: tuple[Sampler, ...], sign: int, n: int, region: Region, point: Array, fixed: tuple, seed: Array
 ) -> LocalModel:
@@ -143,7 +145,10 @@ def local_model(
         if all(v.has_density for v in views)
         else None
     )
-    samplers = tuple(Sampler.of(view, estimator, layout, plan) for view in views)
+    samplers = tuple(
+        Sampler.of(view, own, layout, plan)
+        for view, own in zip(views, for_each_model(estimator, problem), strict=True)
+    )
     return _local_model(
         samplers, problem.sign, plan.size(n), problem.region, layout.ravel(point), fixed, subkey(key, 4)
     )

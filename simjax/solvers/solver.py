@@ -3,8 +3,10 @@
 import contextlib
 import contextvars
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import numpy as np
 from jax import lax
 
 from simjax import deadline
@@ -28,16 +30,62 @@ class Solver:
         raise NotImplementedError
 
 
+def for_each_model(estimator: Any, problem: Problem) -> tuple:
+    """The default solver gives the cost and each constraint an estimator of its own."""
+    return estimator if isinstance(estimator, tuple) else (estimator,) * len(problem.models)
+
+
 def samplers_of(solver: Any, problem: Problem, **needs: bool) -> tuple[Sampler, ...]:
     """The objective's sampler, then each constraint's, from a solver's sampling fields."""
     plan = Plan.of(solver.sampling, None, solver.mesh)
     return tuple(
-        Sampler.of(model, solver.estimator, problem.layout, plan, solver.controls, **needs)
-        for model in problem.models
+        Sampler.of(model, estimator, problem.layout, plan, solver.controls, **needs)
+        for model, estimator in zip(problem.models, for_each_model(solver.estimator, problem), strict=True)
     )
 
 
+def replications(count: Array, each: int, most: int, first: int = 0) -> Array:
+    """`first + count * each`, for a count of at most `most`. Traced, it is a float where an int32 could wrap."""
+    if not is_traced(count):
+        return first + np.asarray(count, np.int64) * each
+    fits = first + most * each <= np.iinfo(count.dtype).max
+    return first + count * each if fits else float(first) + count * float(each)
+
+
+@dataclass
+class Board:
+    """How far a solve has come, for whoever shows it."""
+
+    stage: str = "searching"
+    value: float | None = None
+    done: int = 0
+    total: int | None = None
+
+
+_board: contextvars.ContextVar[Board | None] = contextvars.ContextVar("simjax_board", default=None)
+
+
+@contextlib.contextmanager
+def posting_to(board: Board | None) -> Iterator[None]:
+    token = _board.set(board)
+    try:
+        yield
+    finally:
+        _board.reset(token)
+
+
+def report_stage(stage: str) -> None:
+    if board := _board.get():
+        board.stage = stage
+
+
+def report_value(value: Array) -> None:
+    if (board := _board.get()) and _listener.get() and not is_traced(value) and np.isfinite(value):
+        board.value = float(value)
+
+
 def report_progress(replications: Array, total: int | None = None) -> None:
+    """Also where a search hears of its time limit."""
     listener = _listener.get()
     if listener is not None and not is_traced(replications):
         listener(int(replications), total)

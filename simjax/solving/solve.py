@@ -1,19 +1,19 @@
 """The entry point that runs a solver and reports its answer on a fresh sample."""
 
-import contextlib
-import sys
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from simjax import checks, deadline
 from simjax.errors import SimulationError, SimulationWarning
+from simjax.gradients.estimator import Setting
 from simjax.program.problem import Problem, as_problem
-from simjax.program.solution import Search, Solution
+from simjax.program.solution import History, Search, Solution
 from simjax.random.threefry import subkey
-from simjax.records import Array, is_traced, replace
+from simjax.records import Array, as_float, is_traced, replace
 from simjax.simulation.engine.replicate import Plan
 from simjax.simulation.estimate import (
     Estimate,
@@ -23,55 +23,80 @@ from simjax.simulation.estimate import (
     with_known_counts,
 )
 from simjax.simulation.misuse import warn_of_misuse
-from simjax.simulation.model import Model
 from simjax.simulation.precision import in_model_precision
+from simjax.simulation.reading import operations_of
 from simjax.solvers.discrete.dispatch import discrete_solver
-from simjax.solvers.solver import Solver, listening
+from simjax.solvers.solver import Solver, report_stage
 from simjax.solving.auto import Auto
 from simjax.solving.derivatives import attach, detach
+from simjax.solving.progress import showing_progress
+from simjax.solving.verdict import BIAS_NOTE, judged
 from simjax.status import Status
 
 REPORT_SAMPLE = 16_384
+_WORTH_COMPILING = 2**34  # operations
+_HURRIED_WORK, _SMALLEST_REPORT = 2**31, 32  # for a solve that was cut short
 
 
-@contextlib.contextmanager
-def _progress_bar(shown: bool, budget: int | None) -> Iterator[None]:
-    if not shown:
-        yield
-        return
-    from tqdm.auto import tqdm
-
-    with tqdm(total=budget, unit=" replications", unit_scale=True, leave=False, file=sys.stderr) as bar:
-
-        def show(done: int, total: int | None) -> None:
-            bar.total = total or bar.total
-            bar.update(done - bar.n)
-
-        with listening(show):
-            yield
-
-
-def _fresh_value(model: Model, problem: Problem, x: Any, seed: Array, n: int, mesh: Any) -> Estimate:
-    plan = Plan.of(best_sampling(model, x, problem.args, n), None, mesh)
-    value, first = sample_value(model, x, problem.args, seed, plan.size(n), plan)
+def _fresh_value(problem: Problem, position: int, search: Search, seed: Array, n: int, mesh: Any) -> Estimate:
+    model, x, args = problem.models[position], search.x, problem.args
+    sampler = search.samplers[position] if search.vouched and search.samplers else None
+    if sampler and sampler.estimator.kind and sampler.plan.one_program:
+        flat = problem.layout.ravel(x)
+        # The search's own program gives the value too, sooner than another could be compiled.
+        if not sampler.pilot_size(flat, args) and n * sampler.operations(flat, args) < _WORTH_COMPILING:
+            value = sampler.sample(flat, args, Setting(as_float(0)), seed, sampler.plan.size(n)).value
+            if value.status == Status.OK:
+                return with_known_counts(value)
+    plan = Plan.of(best_sampling(model, x, args, n), None, mesh)
+    value, first = sample_value(model, x, args, seed, plan.size(n), replace(plan, as_for=n))
     value = with_known_counts(value)
-    raise_on_failure(value, model, x, problem.args, seed, first, plan)
+    raise_on_failure(value, model, x, args, seed, first, plan)
     return value
 
 
 def _report(problem: Problem, search: Search, key: Array, n: int, mesh: Any) -> Solution:
-    objective, *constraints = problem.models
-    if not is_traced(search.status) and Status(int(search.status)).is_failure:
-        n = min(n, 2048)  # enough to name the cause
-    value = search.value or _fresh_value(objective, problem, search.x, key, n, mesh)
     status = search.status
+    if not is_traced(status) and Status(int(status)).is_failure:
+        n = min(n, 2048)  # enough to name the cause
+    if not is_traced(status) and status in (Status.INTERRUPTED, Status.TIME_LIMIT) and search.value is None:
+        work = sum(operations_of(model, search.x, problem.args) for model in problem.models)
+        n = min(n, max(_HURRIED_WORK // work, _SMALLEST_REPORT))
+    value = search.value or _fresh_value(problem, 0, search, key, n, mesh)
+    constraints = tuple(_fresh_value(problem, k, search, key, n, mesh) for k in range(1, len(problem.models)))
     if is_traced((status, value)):
         status = jnp.where(value.status != 0, value.status, status)
     return Solution(
-        search.x, value, status, search.replications, search.history, search.gap,
-        tuple(_fresh_value(model, problem, search.x, key, n, mesh) for model in constraints),
-        search.effective_n, search.details, search.notes, problem.maximize, problem.names,
-    )  # fmt: skip
+        x=search.x,
+        value=value,
+        status=status,
+        replications=search.replications,
+        history=search.history,
+        gap=search.gap,
+        constraints=constraints,
+        effective_n=search.effective_n,
+        details=search.details,
+        notes=search.notes,
+        maximize=problem.maximize,
+        names=problem.names,
+    )
+
+
+def _search(problem: Problem, solver: Solver, key: Array, budget: int | None) -> Search:
+    """A solver's search with the status that it has earned, or the start if it was stopped before it could answer."""
+    nothing = History(jax.tree.map(lambda leaf: leaf[None], problem.x0), np.full(1, np.nan), np.zeros(1, int))
+    search = Search(x=problem.x0, status=Status.INTERRUPTED, replications=0, history=nothing)
+    try:
+        search = solver.search(problem, subkey(key, 1), budget)
+        if not is_traced(search):
+            report_stage("checking the answer")
+            search = judged(problem, search, subkey(key, 4))
+    except KeyboardInterrupt:
+        search = replace(search, status=Status.INTERRUPTED)
+    late = (
+        not deadline.seconds_left() and not is_traced(search.status) and search.status == Status.INTERRUPTED
+    )
+    return replace(search, status=Status.TIME_LIMIT) if late else search
 
 
 def _raise_or_warn(solution: Solution) -> Solution:
@@ -80,7 +105,10 @@ def _raise_or_warn(solution: Solution) -> Solution:
         where = ", ".join(f"{name} = {value:g}" for name, value in list(solution.labelled.items())[:6])
         raise SimulationError(f"the search failed at or next to {where}. {status.message}")
     if status != Status.OK:
-        warnings.warn(f"solve did not converge. {status.message}", SimulationWarning, stacklevel=4)
+        faults = "".join(
+            f"{note[0].upper()}{note[1:]}. " for note in solution.notes if note.startswith(BIAS_NOTE)
+        )
+        warnings.warn(f"solve did not converge. {faults}{status.message}", SimulationWarning, stacklevel=5)
     return replace(solution, status=status, replications=int(solution.replications))
 
 
@@ -92,13 +120,13 @@ def solve(
     *,
     budget: int | None = None,
     report_n: int = REPORT_SAMPLE,
-    progress: bool = False,
+    progress: bool | None = None,
     time_limit: float | None = None,
 ) -> Solution:
     """Finds the best decision for `problem`, and estimates its value on a fresh sample.
 
-    With no solver it checks the gradient, picks a valid estimator, and grows the sample until the gap is small:
-    see `sj.Auto`. With `sj.SA` or `sj.SAA` it also works under `jit` and `vmap`, where a failure is a status.
+    With no solver it picks a valid estimator and a method, and bounds the gap: see `sj.Auto`. A named solver runs
+    as asked, and is not "converged" if its gradient was biased. With `sj.SA` or `sj.SAA` it also works under `jit` and `vmap`, where a failure is a status.
     Called eagerly, a failure raises `sj.SimulationError`, a search that did not converge warns, and Ctrl-C
     returns the best decision so far. `jax.grad` of the solution's `x` and `value.mean`, in the problem's `args`
     and in the numbers of its feasible set, gives the derivatives of the true optimum.
@@ -106,7 +134,10 @@ def solve(
     Args:
         budget: the most replications that the search may use.
         report_n: replications in the fresh sample, which the budget does not count.
-        progress: show a progress bar.
+        progress: show the stage, the value so far and the work done. By default they appear after two seconds
+            in a terminal or a notebook.
+        time_limit: seconds, after which the search stops with the best decision so far and `Status.TIME_LIMIT`.
+            A compilation under way, and a short report, come on top.
 
     >>> solution = sj.solve(sj.problems.newsvendor(case=2), jax.random.key(0))
     >>> np.round(solution.x).tolist(), round(float(solution.value.mean), 1)
@@ -123,11 +154,17 @@ def solve(
     solver = solver or Auto()
     detached = detach(problem)
     time_limit = None if time_limit is None else checks.seconds("time_limit", time_limit)
-    with _progress_bar(progress, budget), deadline.within(time_limit):
-        search = solver.search(detached, subkey(key, 1), budget)
-        if not deadline.seconds_left() and search.status == Status.INTERRUPTED:
-            search = replace(search, status=Status.TIME_LIMIT)
-    solution = _report(detached, search, subkey(key, 2), report_n, getattr(solver, "mesh", None))
+    traced = is_traced((detached, subkey(key, 0)))
+    if traced and time_limit is not None:
+        raise TypeError(
+            "time_limit needs a clock, which a solve under jit or vmap has not: limit it by budget"
+        )
+    with showing_progress(False if traced else progress, budget):
+        with deadline.within(time_limit):
+            search = _search(detached, solver, key, budget)
+        report_stage("estimating the value")
+        with deadline.within(None):
+            solution = _report(detached, search, subkey(key, 2), report_n, getattr(solver, "mesh", None))
     if not is_traced(solution):
         for model in problem.models:
             if cause := warn_of_misuse(model, solution.x, detached.args, subkey(key, 2)):

@@ -7,9 +7,13 @@ import numpy as np
 
 from simjax import checks
 from simjax.errors import SimulationError
+from simjax.gradients.checking import trust
+from simjax.gradients.sampler import Sampler
 from simjax.program.problem import Problem, as_problem
 from simjax.program.solution import Solution
+from simjax.random.threefry import subkey
 from simjax.records import Array
+from simjax.simulation.engine.replicate import Plan
 from simjax.simulation.precision import in_model_precision
 from simjax.solvers.sensitivity import SENSITIVITY_SAMPLE, local_model, response
 from simjax.validation.ellipsoid import Ellipsoid
@@ -48,7 +52,15 @@ def decision_region(
         raise ValueError(
             "the region needs constraints that are known exactly, and subject_to's are estimated"
         )
-    local = local_model(problem, problem.flat_decision(solution.x), key, checks.sample_size(n), estimator)
+    x, n, region = problem.flat_decision(solution.x), checks.sample_size(n), problem.region
+    sampler = Sampler.of(
+        problem.model, estimator, problem.layout, Plan(one_program=True), need_covariance=False
+    )
+    if fault := trust.judge(sampler, x, problem.args, subkey(key, 3), n, region.low, region.high).fault:
+        trust.warn_of_bias(
+            fault, "So this region may miss the optimum. Pass the estimator that the solver used."
+        )
+    local = local_model(problem, x, key, n, estimator)
     to_push, _, valid = jax.device_get(response(local))
     if not valid:
         raise SimulationError(

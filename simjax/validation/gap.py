@@ -1,6 +1,5 @@
 """A statistical bound on the optimality gap, by replicated SAA (Mak, Morton and Wood, 1999)."""
 
-import functools
 import warnings
 from typing import Any
 
@@ -9,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from simjax import checks
+from simjax.compiling.programs import program
 from simjax.errors import SimulationError, SimulationWarning
+from simjax.gradients.checking import trust
 from simjax.gradients.differences import Differences
 from simjax.gradients.sampler import Sampler
 from simjax.program.gap_bound import gap_from_batches
@@ -21,7 +22,10 @@ from simjax.random.threefry import subkey
 from simjax.records import Array, PyTree, is_traced, replace
 from simjax.simulation.engine.replicate import Plan
 from simjax.simulation.precision import in_model_precision
+from simjax.solvers.sample_average import quasi_newton
+from simjax.solvers.sample_average.quasi_newton import Descent
 from simjax.solvers.sample_average.saa import SampleProblem, default_evaluations
+from simjax.solvers.solver import listening
 from simjax.status import Status
 from simjax.validation.discrete_gap import discrete_gap
 
@@ -31,26 +35,49 @@ _TOO_SLOW = "Their searches ran out of steps: try a decision nearer the optimum,
 _LANES_AT_ONCE = 256
 
 
-def solve_batch(
-    sample: SampleProblem, n: int, region: Region, x: Array, args: tuple, seed: Array
-) -> tuple[Array, ...]:
-    """One sample problem's average at x and at its optimum, its status, and its evaluations."""
+def _solve_batch(
+    sample: SampleProblem, n: int, region: Region, x: Array, args: tuple, seed: Array, curvature: Array = None
+) -> tuple[tuple[Array, ...], Descent]:
+    """One sample problem's average at x and at its optimum, its status, and its evaluations; and its last state."""
     most = default_evaluations(len(x))
     state = sample.start(region, x, args, seed, n, _INNER_TOLERANCE, most)
-    share = state.descent.least_share + _LEAST_SHARE / max(len(x), 10)
-    state = replace(state, descent=replace(state.descent, least_share=share))
-    state, interrupted = sample.solve(state, args, n, most)
+    descent = replace(state.descent, least_share=state.descent.least_share + _LEAST_SHARE / max(len(x), 10))
+    if curvature is not None:
+        descent = replace(descent, inverse=curvature, updates=np.int32(1))
+    state, interrupted = sample.solve(replace(state, descent=descent), args, n, most)
     if interrupted:
         raise KeyboardInterrupt
-    status = jnp.where(state.done, state.descent.status, int(Status.STEP_LIMIT))
-    return state.path[0, -1], state.value, status, state.evaluations
+    return (state.path[0, -1], state.value, state.status(Status.STEP_LIMIT), state.evaluations), state.descent
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def gap_in_turn(
+    problem: Problem,
+    sample: SampleProblem,
+    x: Array,
+    key: Array,
+    n: int,
+    batches: int,
+    level: float,
+    curvature: Array,
+) -> Gap:
+    """The bound from batches solved one after another, on the program and from the curvature of an eager search."""
+    n, region, rows = sample.samplers[0].plan.size(n), problem.region, []
+    with listening(None):
+        for index in range(batches):
+            row, descent = _solve_batch(sample, n, region, x, problem.args, subkey(key, index), curvature)
+            rows.append(row)
+            curvature = quasi_newton.curvature(descent) if curvature is None else curvature
+    at_x, optima, statuses, evaluations = map(np.array, zip(*rows, strict=True))
+    return gap_from_batches(
+        problem, at_x, optima, int((statuses != 0).sum()), int(evaluations.sum()) * n, n, level
+    )
+
+
+@program(statics=3)
 def _solve_batches(
     sample: SampleProblem, n: int, batches: int, region: Region, x: Array, args: tuple, key: Array
 ) -> tuple[Array, ...]:
-    return jax.vmap(lambda index: solve_batch(sample, n, region, x, args, subkey(key, index)))(
+    return jax.vmap(lambda index: _solve_batch(sample, n, region, x, args, subkey(key, index))[0])(
         jnp.arange(batches)
     )
 
@@ -74,7 +101,7 @@ def optimality_gap(
     random numbers. A sample optimum is optimistic on average, so the mean difference bounds the gap, with slack
     that shrinks as n grows (Shapiro, "Monte Carlo Simulation Approach to Stochastic Programming", section 3).
 
-    The key must be independent of the one that found x. The gradient must be valid (see `sj.check_gradient`).
+    The key must be independent of the one that found x. A biased gradient warns, and gives no bound.
     The bound is global if the problem is `convex` or its set is small enough to list, and otherwise local. Use
     at least 20 batches, since the differences are skewed.
 
@@ -102,10 +129,11 @@ def optimality_gap(
         )
         return replace(gap, local=False)
 
-    plan = replace(plan, chunk=min(n, _LANES_AT_ONCE)) if jax.default_backend() == "cpu" else plan
-    sample = SampleProblem(
-        (Sampler.of(model, estimator, problem.layout, plan, need_covariance=False),), problem.sign
+    sampler = Sampler.of(
+        model, estimator, problem.layout, replace(plan, one_program=True), need_covariance=False
     )
+    plan = replace(plan, chunk=min(n, _LANES_AT_ONCE)) if jax.default_backend() == "cpu" else plan
+    sample = SampleProblem((replace(sampler, plan=plan),), problem.sign)
     at_x, optima, statuses, evaluations = _solve_batches(
         sample, n, batches, problem.region, flat, problem.args, key
     )
@@ -117,12 +145,17 @@ def optimality_gap(
     worst = Status(int(statuses[np.argmax(statuses != 0)]))
     if not np.isfinite(at_x).all():
         raise SimulationError(f"the model fails at x. {Status(int(statuses[~np.isfinite(at_x)][0])).message}")
-    if worst != Status.OK:
+    if fault := trust.judge(
+        sampler, flat, problem.args, key, n, problem.region.low, problem.region.high
+    ).fault:
+        trust.warn_of_bias(fault, "So the gap is not bounded. Pass estimator=sj.Score() if that applies.")
+        statuses = np.full(batches, int(Status.BIASED))
+    elif worst != Status.OK:
         warnings.warn(
             f"{(statuses != 0).sum()} of {batches} sample problems did not converge, so the gap is not bounded. "
             + (_TOO_SLOW if worst == Status.STEP_LIMIT else worst.message),
             SimulationWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return gap_from_batches(
         problem, at_x, optima, int((statuses != 0).sum()), int(evaluations.sum()) * n, n, level

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from simjax import checks
+from simjax.compiling.algebra import algebra
 from simjax.display import Rows, Summary, number
-from simjax.gradients.gradient import warn_if_blind
+from simjax.gradients.gradient import trusted_slope
 from simjax.gradients.sampler import LARGEST_COVARIANCE, Sampler
 from simjax.program.problem import Problem, as_problem
 from simjax.program.region import Region
@@ -16,7 +17,6 @@ from simjax.random.designs import Sampling
 from simjax.random.threefry import subkey
 from simjax.records import Array, PyTree, is_traced
 from simjax.simulation.engine.replicate import Plan
-from simjax.simulation.estimate import raise_on_failure, with_known_counts
 from simjax.simulation.precision import in_model_precision
 from simjax.solvers.stationarity import Stationarity, stationarity
 from simjax.validation.ellipsoid import Ellipsoid
@@ -33,7 +33,7 @@ class OptimalityTest(Summary):
         statistic, dof, p_value: a small p-value is evidence that x is not stationary.
         region: a confidence region for the part of the cost's gradient that no constraint explains.
         conclusive: False if the test accepts x but would also accept a point 10% away, so that a large
-            p-value shows only that the gradient is noisy or flat.
+            p-value shows only that the gradient is noisy or flat; or if the estimator named is biased.
 
     >>> test = sj.optimality_test(sj.problems.newsvendor(case=1), [5.0, 5.0], jax.random.key(0), n=1000)
     >>> test.dof, test.p_value < 0.001
@@ -53,8 +53,8 @@ class OptimalityTest(Summary):
         if self.conclusive:
             return "Optimality test: x is stationary, to within the noise"
         return (
-            "Optimality test: inconclusive. The gradient is too noisy or too flat to tell x from a point 10% "
-            "away; raise n"
+            "Optimality test: inconclusive. The gradient is biased, or too noisy or too flat to tell x from "
+            "a point 10% away; raise n"
         )
 
     def _rows(self) -> Rows:
@@ -65,7 +65,7 @@ class OptimalityTest(Summary):
         ]
 
 
-@jax.jit
+@algebra()
 def _geometry(region: Region, x: Array) -> tuple[Array, Array, Array]:
     scale = region.typical_size(x)
     return scale, region.distances(x, scale), region.linearise(x)[1]
@@ -109,7 +109,8 @@ def optimality_test(
 
     The statistic is the squared distance to that cone in standard errors. At an optimum it is chi-square (exactly,
     Hotelling's T²) with a degree of freedom for each noisy direction that the constraints leave free. It assumes
-    a differentiable expected cost, a valid gradient, and a key independent of the one that found x. Call it eagerly.
+    a differentiable expected cost, and a key independent of the one that found x. The estimator is chosen or checked
+    as in `sj.gradient`. Call it eagerly.
 
     Args:
         active_within: a constraint counts as active within this share of the size of x.
@@ -129,20 +130,16 @@ def optimality_test(
     if len(flat) > LARGEST_COVARIANCE:
         raise ValueError(f"the test needs a full covariance, which is too large for {len(flat):,} variables")
     sampler = Sampler.of(problem.model, estimator, problem.layout, plan)
-    setting = sampler.setting(flat, args, seed, n)
-    setting = setting if setting.step is None else setting._replace(low=region.low, high=region.high)
-    slope = jax.device_get(sampler.sample(flat, args, setting, seed, n))
-    value = with_known_counts(slope.value)
-    raise_on_failure(
-        value, sampler.model, problem.layout.unravel(flat), args, seed, slope.first_failure, plan
+    slope, sampler, setting, method = trusted_slope(
+        sampler, estimator is not None, flat, args, seed, n, region.low, region.high
     )
-    warn_if_blind(sampler, flat, args, slope)
+    value = slope.value
 
     scale, distances, normals = jax.device_get(_geometry(region, flat))
     normals = normals[distances >= -active_within]
     slopes = np.abs(slope.gradient) + np.sqrt(slope.variance * n)
     size = max(np.max(slopes * scale), float(value.stderr) * n**0.5, 1e-2 * abs(float(value.mean))) / scale
-    test = stationarity(problem.sign * slope.gradient, slope.covariance, normals, size, value.dof, level)
+    test = stationarity(problem.sign * slope.gradient, slope.covariance, normals, size, int(value.dof), level)
     if np.isnan(test.p_value):
         raise ValueError(
             f"{value.dof + 1} independent observations cannot test {test.dof} directions: "
@@ -152,7 +149,10 @@ def optimality_test(
     def gradient_at(point: np.ndarray) -> np.ndarray:
         return np.asarray(sampler.sample(point.astype(flat.dtype), args, setting, seed, n).gradient, float)
 
-    conclusive = test.p_value < 1 - level or _can_resolve(gradient_at, flat, scale, region, normals, test)
+    unbiased = method.checked or sampler.estimator.kind is None
+    conclusive = test.p_value < 1 - level or (
+        unbiased and _can_resolve(gradient_at, flat, scale, region, normals, test)
+    )
     ellipsoid = Ellipsoid(
         problem.layout.unravel(problem.sign * test.residual), test.covariance, test.radius, level
     )

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from simjax import checks
@@ -14,13 +13,14 @@ from simjax.gradients.estimator import Estimator, Setting, Simulate
 from simjax.gradients.sampler import Sampler
 from simjax.random.stream import Stream
 from simjax.random.threefry import subkey
-from simjax.records import Array, PyTree, is_traced, replace
+from simjax.records import Array, PyTree, as_float, is_traced, replace
 from simjax.simulation.engine.replicate import Plan
 from simjax.simulation.estimate import estimate
 from simjax.simulation.layout import Layout, as_arrays
 from simjax.simulation.misuse import MISUSE, find_misuse
 from simjax.simulation.model import as_args
 from simjax.simulation.precision import in_model_precision
+from simjax.simulation.reading import read
 
 SIZES = [4000, 16_000, 128_000]
 _NAN_SAMPLE, _AUDITED = 2048, 3
@@ -74,7 +74,7 @@ class _ReverseMode(Estimator):
 
 
 def _nan_coordinates(sampler: Sampler, x: Array, args: tuple, seed: Array) -> np.ndarray:
-    setting = Setting(jnp.zeros(()))
+    setting = Setting(as_float(0))
     try:
         sample = replace(sampler, estimator=_ReverseMode(sampler.estimator.kind)).moments(
             x, args, setting, seed, _NAN_SAMPLE
@@ -125,6 +125,12 @@ def _cause(sampler: Sampler, wrong: list[Finding], x: Array, args: tuple) -> str
         f"The cost jumps as x moves ({sources}, a fixed charge, a clock passing a horizon), and autodiff sees "
         "only the slope between jumps."
     )
+
+
+def _where(sampler: Sampler, x: Array, args: tuple) -> str:
+    kind = sampler.estimator.kind
+    places = kind and read(sampler.model, kind, sampler.layout.unravel(x), args).places
+    return f" Look at {places}." if places else ""
 
 
 def _remedy(
@@ -196,7 +202,7 @@ def check_gradient(
         return GradientCheck(
             "wrong",
             names,
-            _cause(sampler, wrong, flat, args),
+            _cause(sampler, wrong, flat, args) + _where(sampler, flat, args),
             _remedy(sampler, flat, args, seed, sizes, scale),
             rows,
         )

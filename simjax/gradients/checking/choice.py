@@ -1,109 +1,99 @@
-"""Picking an estimator that is valid for a model, within a budget."""
+"""Picking, among the estimators that are valid for a model, the one with the least error for the work."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from simjax.gradients.autodiff import Mixed, Score
+from simjax.gradients.checking import evidence
 from simjax.gradients.checking.check import can_score
-from simjax.gradients.checking.comparison import POINTS, Comparison, compare
-from simjax.gradients.checking.findings import FALSE_ALARM, MOST_DIRECTIONS, Finding, examine
 from simjax.gradients.differences import FiniteDifference
 from simjax.gradients.estimator import Estimator
 from simjax.gradients.sampler import Sampler
-from simjax.records import Array, replace
-from simjax.simulation.estimate import student_quantile
+from simjax.random.threefry import subkey
+from simjax.records import Array, as_float, replace
 
-_FIRST_SIZE, _FEWEST, _WORTHWHILE = 2000, 8, 200  # replications for a direction
-_STEADY = 0.1  # the most that jumps may vary between paths, as a share of their mean, to count as shared
+_RACE_SAMPLE, _SMALLEST_RACE = 512, 32
+_RACE_STEP = 0.05  # of each coordinate's size
+_AUTODIFF_WORK = 2  # simulations that a derivative costs, roughly
+_CLEAR_LEAD = 3  # differences have a bias and give no gap bound, so they must be this much more efficient
+# A score's noise, over a coordinate's size and in the cost's own spread, below which differences seldom lead.
+_QUIET_SCORE = 8
 
 
 class Choice(NamedTuple):
     estimator: Estimator
-    reason: str
-    replications: int
-    cost: tuple[float, float] | None = None  # its mean and standard deviation near x
+    reason: str  # "autodiff, which ...", or "finite differences, as ..."
+    replications: int = 0
     shared_jumps: bool = False  # every path jumps alike, so the expected cost jumps too
+    proved: bool = False  # valid at every x, so that it need not be checked again
 
 
-def _doubt(findings: list[Finding], scored: bool) -> str | None:
-    if any(finding.comparison.failed for finding in findings):
-        return "is not finite"
-    if any(finding.verdict == "wrong" for finding in findings):
-        return "is biased"
-    # A small sample cannot show a bias, but a single path can show a jump.
-    if not scored and any(f.verdict == "undecided" and f.comparison.jump_share > 0 for f in findings):
-        return "misses jumps in the cost"
-    return None
+def by_differences(fault: str, replications: int = 0, shared_jumps: bool = False) -> Choice:
+    return Choice(FiniteDifference(), f"finite differences, as {fault}", replications, shared_jumps)
 
 
-def _jumps_alike(seen: Comparison, n: int) -> bool:
-    return bool(seen.jump_share > 0.5 and seen.stderr * n**0.5 < _STEADY * abs(seen.measured - seen.claimed))
+def _differences_lead(
+    scored: Sampler, x: np.ndarray, args: tuple, seed: Array, budget: float, **bounds: Array
+) -> tuple[float, int]:
+    """How many times more efficient differences are than a score, and the replications that it took to see."""
+    rival, scale = replace(scored, estimator=FiniteDifference()), bounds["scale"]
+    pilot = scored.pilot_size(x, args)
+    n = scored.plan.size(int(min(_RACE_SAMPLE, (budget - pilot) / (1 + rival.cost))))
+    if n < _SMALLEST_RACE:
+        return 0.0, 0
+    setting = scored.setting(x, args, seed, n)
+    own = scored.sample(x, args, setting, seed, n)
+    noise = float(np.sum(own.variance * scale**2))
+    if noise <= len(x) * (_QUIET_SCORE * float(own.value.stderr)) ** 2:
+        return 0.0, pilot + n
+    low, high = (
+        as_float(np.broadcast_to(bounds.get(name, sign * np.inf), x.shape))
+        for name, sign in (("low", -1), ("high", 1))
+    )
+    other = rival.sample(
+        x, args, setting._replace(step=as_float(_RACE_STEP * scale), low=low, high=high), seed, n
+    )
+    theirs = float(np.sum(other.variance * scale**2)) * rival.cost
+    # Differences that saw no change at all have not shown their noise.
+    return noise * _AUTODIFF_WORK / theirs if theirs > 0 else 0.0, pilot + n * (1 + rival.cost)
 
 
 def choose_estimator(
-    sampler: Sampler, x: np.ndarray, args: tuple, seed: Array, budget: float, **bounds: Array
+    sampler: Sampler,
+    x: np.ndarray,
+    args: tuple,
+    seed: Array,
+    budget: float,
+    *,
+    race: bool = True,
+    **bounds: Array,
 ) -> Choice:
-    """The first of `sampler`'s estimator, the score function and differences that the evidence allows."""
-    candidates = [sampler.estimator]
-    if sampler.estimator == Mixed() and can_score(sampler, x, args):
-        candidates.append(Score())
-    spent, reason, shared = 0, "", False
-    for position, estimator in enumerate(candidates):
-        trial = replace(sampler, estimator=estimator)
-        pilot = trial.pilot_size(x, args)
-        allowance = (budget - spent) * (0.7 if position + 1 < len(candidates) else 1) - pilot
-        directions = int(np.clip(allowance / POINTS / _WORTHWHILE, 1, min(len(x), MOST_DIRECTIONS)))
-        first = int(min(allowance / POINTS / directions, _FIRST_SIZE))
-        if first < _FEWEST:
-            if position == 0:
-                return Choice(estimator, "autodiff, unchecked, as the budget is too small", 0)
-            break
-        # The score function is noisier and must pass outright, so it may go on to a third sample.
-        sizes = [first, 8 * first, 64 * first][: 2 + position]
-        findings = examine(trial, x, args, seed, sizes, directions=directions, budget=allowance, **bounds)
-        spent += pilot + sum(finding.replications for finding in findings)
-        doubt = _doubt(findings, trial.is_scored(x, args))
-        passed = all(finding.verdict == "ok" for finding in findings)
-        name = "the score function" if estimator == Score() else "autodiff"
-        if doubt is None and (passed or position == 0):
-            evidence = (
-                "passed the gradient check"
-                if passed
-                else "showed no fault in a gradient check of limited power"
-            )
-            seen = findings[0].comparison
-            return Choice(
-                estimator,
-                f"{name}, which {evidence}{reason and ', as ' + reason}",
-                spent,
-                (seen.cost, seen.cost_spread),
-            )
-        reason = reason or f"{name} {doubt}"
-        shared |= any(_jumps_alike(finding.comparison, first) for finding in findings)
-    return Choice(FiniteDifference(), f"finite differences, as {reason}", spent, shared_jumps=shared)
+    """Autodiff if it is valid, else the score function if that is, unless differences clearly have less error.
 
-
-class Route(NamedTuple):
-    """What lay between two decisions."""
-
-    replications: int = 0
-    jumps: bool = False  # which autodiff misses
-    shared: bool = False  # every path jumps alike, so the expected cost jumps too
-    rise: float = 0.0  # of the expected cost
-
-
-def check_route(
-    sampler: Sampler, start: np.ndarray, end: np.ndarray, args: tuple, seed: Array, budget: float
-) -> Route:
-    """Whether autodiff explains the whole change of cost along a search, where a check at a point can be blind."""
-    n = int(min(budget / POINTS, _FIRST_SIZE))
-    if n < _FEWEST or sampler.pilot_size(start, args) or np.array_equal(start, end):
-        return Route()
-    setting = sampler.setting(start, args, seed, n)
-    seen = compare(sampler, (start + end) / 2, (end - start) / 2, args, setting, seed, n)
-    missed = abs(seen.measured - seen.claimed)
-    biased = missed > student_quantile(1 - FALSE_ALARM / 2, n - 1) * seen.stderr + seen.allowance
-    # Over a long way slopes are skewed, which can fool a small test; so some path must show a jump too.
-    jumps = bool(biased and seen.jump_share > 0)
-    return Route(n * POINTS, jumps, jumps and _jumps_alike(seen, n), 2 * seen.measured)
+    Without `race`, autodiff that is valid is kept however noisy its discrete draws make it.
+    """
+    mixed = replace(sampler, estimator=Mixed())
+    found = evidence.near(mixed, x, args, seed, 0.7 * budget, **bounds)
+    chosen, spent, reason = mixed, found.replications, f"autodiff, {found.basis}"
+    if found.fault:
+        chosen = replace(sampler, estimator=Score())
+        usable = evidence.reading_of(mixed, x, args).differentiable and can_score(sampler, x, args)
+        second = evidence.near(chosen, x, args, seed, (budget - spent) / 2, **bounds) if usable else found
+        spent += second.replications if usable else 0
+        if second.fault or second == evidence.UNCHECKED:
+            return by_differences(found.fault, spent, found.shared_jumps or second.shared_jumps)
+        reason = f"the score function, as {found.fault}"
+    scored = chosen.is_scored(x, args)
+    if scored and (race or found.fault):
+        lead, used = _differences_lead(chosen, x, args, subkey(seed, 1), budget - spent, **bounds)
+        spent += used
+        if lead > _CLEAR_LEAD:
+            noisy = f"the score function has {lead:,.0f} times their variance for the work"
+            return by_differences(f"{found.fault} and {noisy}" if found.fault else noisy, spent)
+    return Choice(
+        chosen.estimator,
+        reason,
+        spent,
+        proved=not (scored or found.fault or found.replications or found == evidence.UNCHECKED),
+    )

@@ -5,16 +5,17 @@ from typing import Literal
 
 import numpy as np
 
-from simjax.gradients.checking.comparison import POINTS, Comparison, compare
+from simjax.gradients.checking.comparison import Comparison, Look, compare
 from simjax.gradients.sampler import Sampler
 from simjax.random.threefry import subkey
 from simjax.records import Array
-from simjax.simulation.estimate import student_quantile
+from simjax.simulation.estimate import PILOT, student_quantile
 
 Verdict = Literal["ok", "wrong", "undecided"]
 MOST_DIRECTIONS = 32
 FALSE_ALARM = 0.002  # over all coordinates and rounds
 _HALF_WIDTH, _RATIO_HALF_WIDTH, _WIDE = 0.1, 0.04, 0.6  # shares of each coordinate's size
+_MEANS_ONLY = Look()
 _PRECISION = 0.1  # of the slope, which the comparison must resolve to pass
 
 
@@ -38,6 +39,8 @@ def _is_unmoved(seen: Comparison) -> bool:
 def _judge(seen: Comparison, critical: float, share: float, scored: bool, last: bool) -> Verdict:
     if seen.failed:
         return "undecided"
+    if seen.confirmed:
+        return "wrong"
     margin = critical * seen.stderr + seen.allowance
     missed = abs(seen.measured - seen.claimed)
     if missed > margin:
@@ -61,13 +64,23 @@ def examine(
     high: Array = np.inf,
     directions: int = MOST_DIRECTIONS,
     budget: float = np.inf,
+    look: Look = _MEANS_ONLY,
 ) -> list[Finding]:
     """A finding for each coordinate, or for each of `directions` groups of them, within bounds and budget."""
     groups = np.array_split(np.arange(len(x)), min(len(x), directions))
-    signs = np.random.default_rng(np.asarray(seed)).choice([-1.0, 1.0], len(x))
-    setting = sampler.setting(x, args, seed, sizes[-1])
-    scored, ratio = sampler.is_scored(x, args), sampler.model.is_ratio
+    # Unequal lengths keep the moves within a group from cancelling in a sum or a difference.
+    source = np.random.default_rng(np.asarray(seed))
+    signs = source.choice([-1.0, 1.0], len(x)) * source.uniform(0.6, 1, len(x))
+    setting = sampler.setting(x, args, seed, sizes[-1], pilot=0 if look.held else PILOT)
+    scored, ratio = sampler.is_scored(x, args) and not look.held, sampler.model.is_ratio
     tail = FALSE_ALARM / (2 * len(groups) * len(sizes))
+
+    def look_for(n: int) -> Look:
+        """Only the first sample's paths are halved."""
+        return look if n == sizes[0] else look._replace(halvings=0)
+
+    def cost(n: int) -> int:
+        return n * look_for(n).points * sampler.cost
 
     def examine_group(index: int, group: np.ndarray) -> Finding:
         spent, attempts, share = 0, 0, _RATIO_HALF_WIDTH if ratio else _HALF_WIDTH
@@ -79,14 +92,21 @@ def examine(
             direction = widths * (signs if len(group) > 1 else 1)
             if not widths.any():  # the bounds fix it
                 return Comparison(), 1.0
-            spent, attempts = spent + n * POINTS * sampler.cost, attempts + 1
+            spent, attempts = spent + cost(n), attempts + 1
             centre = np.clip(x, low + widths, high - widths)
             return compare(
-                sampler, centre, direction, args, setting, subkey(seed, 64 * index + attempts + 2), n
+                sampler,
+                centre,
+                direction,
+                args,
+                setting,
+                subkey(seed, 64 * index + attempts + 2),
+                look_for(n),
+                n,
             ), widths.max()
 
         def affordable(n: int) -> bool:
-            return spent + n * POINTS * sampler.cost <= budget / len(groups)
+            return spent + cost(n) <= budget / len(groups)
 
         seen, width = run(share, sizes[0])
         while seen.failed and attempts < 5 and affordable(sizes[0]):  # the interval left the model's domain

@@ -1,8 +1,12 @@
 """Streaming means and covariances."""
 
-import jax.numpy as jnp
+import functools
+from collections.abc import Iterable
+
 import numpy as np
 
+from simjax.compiling.algebra import narrow, widen
+from simjax.compiling.namespace import on_host, product, xp
 from simjax.records import Array, float_type, record, replace
 
 NO_FAILURE = np.iinfo(np.int32).max
@@ -20,6 +24,7 @@ class Moments:
     nonfinite: Array
     unfinished: Array
     first_failure: Array
+    single: Array = None  # the variance of one replication, where a design makes `scatter` say nothing of it
 
     @property
     def covariance(self) -> Array:
@@ -30,13 +35,13 @@ class Moments:
     @property
     def variance(self) -> Array:
         covariance = self.covariance
-        return jnp.diagonal(covariance) if covariance.ndim == 2 else covariance
+        return xp.diagonal(covariance) if covariance.ndim == 2 else covariance
 
 
 def empty(width: int, full: bool) -> Moments:
-    vector = jnp.zeros(width, float_type())
-    scatter = jnp.zeros((width, width), float_type()) if full else vector
-    zero = jnp.zeros((), np.int32)
+    vector = xp.zeros(width, float_type())
+    scatter = xp.zeros((width, width), float_type()) if full else vector
+    zero = xp.zeros((), np.int32)
     return Moments(zero, vector, scatter, vector, scatter, zero, zero, zero + NO_FAILURE)
 
 
@@ -44,10 +49,10 @@ def of_columns(columns: Array, used: Array, full: bool) -> Moments:
     """Moments of the columns marked `used`, of which the first must be one unless none is."""
     count = used.sum(dtype=np.int32)
     # Summing differences from one observation keeps a large common offset out of the rounding.
-    pivot = jnp.where(used[0], columns[:, 0], 0)
-    offset = jnp.where(used, columns - pivot[:, None], 0).sum(1) / jnp.maximum(count, 1)
-    centred = jnp.where(used, columns - pivot[:, None] - offset[:, None], 0)
-    scatter = jnp.matmul(centred, centred.T, precision="highest") if full else (centred**2).sum(1)
+    pivot = xp.where(used[0], columns[:, 0], 0)
+    offset = xp.where(used, columns - pivot[:, None], 0).sum(1) / xp.maximum(count, 1)
+    centred = xp.where(used, columns - pivot[:, None] - offset[:, None], 0)
+    scatter = product(centred, centred.T) if full else (centred**2).sum(1)
     return replace(empty(len(columns), full), count=count, mean=pivot + offset, scatter=scatter)
 
 
@@ -61,10 +66,10 @@ def _add(total: Array, carry: Array, term: Array) -> tuple[Array, Array]:
 def merge(first: Moments, second: Moments) -> Moments:
     """Chan, Golub and LeVeque's pairwise update."""
     count = first.count + second.count
-    share = second.count.astype(first.mean.dtype) / jnp.maximum(count, 1).astype(first.mean.dtype)
+    share = second.count.astype(first.mean.dtype) / xp.maximum(count, 1).astype(first.mean.dtype)
     shift = second.mean - first.mean
-    spread = jnp.outer(shift, shift) if first.scatter.ndim == 2 else shift**2
-    between = jnp.where(first.count > 0, spread * (first.count.astype(share.dtype) * share), 0)
+    spread = xp.outer(shift, shift) if first.scatter.ndim == 2 else shift**2
+    between = xp.where(first.count > 0, spread * (first.count.astype(share.dtype) * share), 0)
     mean, mean_carry = _add(first.mean, first.mean_carry, shift * share)
     scatter, scatter_carry = _add(first.scatter, first.scatter_carry, second.scatter + between)
     return Moments(
@@ -75,5 +80,15 @@ def merge(first: Moments, second: Moments) -> Moments:
         scatter_carry,
         first.nonfinite + second.nonfinite,
         first.unfinished + second.unfinished,
-        jnp.minimum(first.first_failure, second.first_failure),
+        xp.minimum(first.first_failure, second.first_failure),
     )
+
+
+def total_on_host(parts: Iterable[Moments]) -> Moments:
+    """Merges each part as it arrives."""
+
+    def add(total: Moments, part: Moments) -> Moments:
+        with on_host(), np.errstate(all="ignore"):
+            return merge(total, part)
+
+    return narrow(functools.reduce(add, map(widen, parts)))

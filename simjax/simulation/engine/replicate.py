@@ -1,6 +1,7 @@
 """The replication engine: the one place that knows about chunks, cores, devices and summation."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,24 +12,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from simjax import checks
+from simjax import checks, deadline
+from simjax.compiling.algebra import algebra
+from simjax.compiling.namespace import xp
+from simjax.compiling.programs import fact, program
 from simjax.random.designs import Antithetic, Randomised, Sampling
 from simjax.random.stream import Stream, open_stream
-from simjax.records import Array, PyTree, forbid_derivative, is_traced, replace
+from simjax.records import Array, PyTree, forbid_derivative, is_staging, is_traced, replace
 from simjax.simulation.engine import moments
 from simjax.simulation.engine.footprint import has_primitive, most_lanes, operations
 from simjax.simulation.engine.moments import NO_FAILURE, Moments
-from simjax.simulation.engine.threads import in_threads, workers
-from simjax.simulation.engine.wide_vectors import with_wide_vectors
+from simjax.simulation.engine.threads import each_in_threads, workers
 
-_ONE_PROGRAM_LANES = 512
+_ONE_PROGRAM_LANES, _ONE_PROGRAM_WORK = (
+    (128, 512),
+    2**22,
+)  # the range of lanes, and the operations they aim at
+_PIECE = 10**9  # operations in one call on a CPU, after which Ctrl-C and a time limit are heard
 _WORTH_THREADS = 10**7  # operations; fewer take less time than handing them over does
 _NOT_DIFFERENTIABLE = (
     "autodiff straight through a sample would miss its discrete draws and kinks. Differentiate sj.expectation or "
     "sj.solve, and pass the value through x or `args` instead of closing over it."
 )
 
-# Hashable, since it names the compiled program. Returns a vector, and whether a step limit was passed.
+# A frozen dataclass, since its fields name the compiled program. Returns a vector, and whether a step limit was passed.
 Observe = Callable[[Stream, PyTree], tuple[Array, Array]]
 
 
@@ -40,6 +47,8 @@ class Plan:
     chunk: int | None = None
     mesh: Any = None
     one_program: bool = False  # keep the chunk, and so the compiled program, the same for every sample size
+    most_lanes: int | None = None  # in such a chunk, where not the usual number
+    as_for: int | None = None  # or keep it as for this size, so that a pilot shares the main run's program
 
     @staticmethod
     def of(sampling: Sampling | None = None, chunk: int | None = None, mesh: Any = None) -> "Plan":
@@ -63,7 +72,7 @@ def flat_mesh(mesh: Any) -> Any:
     return jax.sharding.Mesh(mesh.devices.reshape(-1), ("simjax_devices",))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(statics=2)
 def _one(
     observe: Observe, sampling: Sampling, operands: PyTree, seed: Array, size: Array, index: Array
 ) -> Any:
@@ -71,19 +80,23 @@ def _one(
     return vector, jnp.asarray(unfinished)
 
 
-@jax.tree_util.register_static
 @dataclass(frozen=True)
-class _Footprint:
+class Footprint:
+    """What one observation takes."""
+
     width: int
-    lanes: int
-    operations: float
+    lanes: int  # that fit in memory at once
+    operations: int
+    open_ended: bool  # it has a `while_loop`, so the count of operations is a guess
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _footprint(observe: Observe, sampling: Sampling, operands: PyTree, seed: Array) -> _Footprint:
-    traced = _one.trace(observe, sampling, operands, seed, np.int32(1), np.int32(0))
-    work = math.inf if has_primitive(traced.jaxpr, "while") else operations(traced.jaxpr)
-    return _Footprint(traced.out_info[0].shape[0], most_lanes(traced.jaxpr), work)
+@fact(statics=2)
+def footprint_of(observe: Observe, sampling: Sampling, operands: PyTree, seed: Array) -> Footprint:
+    trace = _one.trace(observe, sampling, operands, seed, np.int32(1), np.int32(0))
+    jaxpr = trace.jaxpr
+    return Footprint(
+        trace.out_info[0].shape[0], most_lanes(jaxpr), operations(jaxpr), has_primitive(jaxpr, "while")
+    )
 
 
 def _chunk_moments(
@@ -104,6 +117,7 @@ def _chunk_moments(
     )
 
 
+@program(statics=5)
 def _run(
     observe: Observe, sampling: Sampling, full: bool, chunk: int, single: bool,
     operands: PyTree, seed: Array, size: Array, start: Array, stop: Array,
@@ -124,26 +138,23 @@ def _run(
     def add_chunk(state: tuple[Array, Moments]) -> tuple[Array, Moments]:
         return state[0] + chunk, moments.merge(state[1], from_index(state[0]))
 
-    width = _footprint(observe, sampling, operands, seed).width
+    width = footprint_of(observe, sampling, operands, seed).width
     grouped = isinstance(sampling, Randomised)
     nothing = moments.empty(width * sampling.stride if grouped else width, full and not grouped)
     return lax.while_loop(lambda state: state[0] < stop, add_chunk, (start, nothing))[1]
 
 
-_RUN_STATIC = (0, 1, 2, 3, 4)
-_run_traced = jax.jit(_run, static_argnums=_RUN_STATIC)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _finish(sampling: Sampling, full: bool, parts: list[Moments]) -> Moments:
-    total = functools.reduce(moments.merge, parts)
-    if not isinstance(sampling, Randomised):
-        return total
-    replicates = moments.of_columns(
-        total.mean.reshape(-1, sampling.stride), jnp.ones(sampling.stride, bool), full
-    )
+@algebra(statics=2)
+def _over_replicates(stride: int, full: bool, total: Moments) -> Moments:
+    replicates = moments.of_columns(total.mean.reshape(-1, stride), xp.ones(stride, bool), full)
     tally = {name: getattr(total, name) for name in ("nonfinite", "unfinished", "first_failure")}
-    return replace(replicates, **tally)
+    within = total.scatter.reshape(-1, stride).sum(1) / total.count
+    between = ((total.mean.reshape(-1, stride) - replicates.mean[:, None]) ** 2).sum(1)
+    return replace(replicates, single=(within + between) / stride, **tally)
+
+
+def _finish(sampling: Sampling, full: bool, total: Moments) -> Moments:
+    return _over_replicates(sampling.stride, full, total) if isinstance(sampling, Randomised) else total
 
 
 def _share(size: Array, chunk: int, parts: int, part: Array) -> tuple[Array, Array]:
@@ -155,7 +166,7 @@ def _share(size: Array, chunk: int, parts: int, part: Array) -> tuple[Array, Arr
     )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@program(statics=4)
 def _run_on_mesh(
     observe: Observe, plan: Plan, full: bool, chunk: int, operands: PyTree, seed: Array, size: Array
 ) -> Moments:
@@ -163,26 +174,31 @@ def _run_on_mesh(
 
     def on_device(operands: PyTree, seed: Array, size: Array) -> Moments:
         span = _share(size, chunk, devices, lax.axis_index(axis))
-        own = _run_traced(observe, plan.sampling, full, chunk, False, operands, seed, size, *span)
+        own = _run(observe, plan.sampling, full, chunk, False, operands, seed, size, *span)
         gathered = lax.all_gather(own, axis)
         first, rest = (jax.tree.map(lambda leaf, at=at: leaf[at], gathered) for at in (0, slice(1, None)))
         total, _ = lax.scan(lambda total, part: (moments.merge(total, part), None), first, rest)
-        return _finish(plan.sampling, full, [total])
+        return _finish(plan.sampling, full, total)
 
     whole = jax.sharding.PartitionSpec()
     sharded = jax.shard_map(on_device, mesh=plan.mesh, in_specs=whole, out_specs=whole, check_vma=False)
     return sharded(operands, seed, size)
 
 
-def _chunk_size(plan: Plan, lanes: int, size: Array, parts: int, exact: bool) -> int:
-    stride = plan.sampling.stride
+def _chunk_size(plan: Plan, footprint: Footprint, size: Array, parts: int, exact: bool) -> int:
+    stride, lanes = plan.sampling.stride, footprint.lanes
     if plan.chunk is not None:
         lanes = plan.chunk
     elif plan.one_program:
-        lanes = min(lanes, _ONE_PROGRAM_LANES * (1 if jax.default_backend() == "cpu" else 32))
+        wanted = int(np.clip(_ONE_PROGRAM_WORK >> footprint.operations.bit_length(), *_ONE_PROGRAM_LANES))
+        lanes = min(
+            lanes,
+            plan.most_lanes or (wanted if jax.default_backend() == "cpu" else 32 * _ONE_PROGRAM_LANES[1]),
+        )
     elif exact and size <= lanes:
         lanes = size
     elif not is_traced(size):
+        size = plan.as_for or size
         # Few distinct chunk sizes mean few compilations as n varies.
         lanes = min(lanes, 8 * 16 ** max(math.ceil(math.log(size / parts / 8, 16) - 0.25), 0))
     return -(-lanes // stride) * stride
@@ -199,32 +215,51 @@ def replicate(
     return forbid_derivative(_dispatch(observe, operands, seed, size, plan, full), _NOT_DIFFERENTIABLE)
 
 
+def _spans(size: int, chunk: int, footprint: Footprint) -> list[tuple[np.int32, np.int32]]:
+    """The sample in pieces of whole chunks: one for each worker, or more if that would keep them too long."""
+    chunks, work, hands = -(-size // chunk), size * footprint.operations, workers()
+    if work <= _WORTH_THREADS and not footprint.open_ended:
+        return [(np.int32(0), np.int32(size))]
+    piece = _PIECE if jax.default_backend() == "cpu" else 100 * _PIECE
+    parts = max(min(hands * -(-work // (hands * piece)), chunks), 1)
+    edges = [np.int32(min(chunks * part // parts * chunk, size)) for part in range(parts + 1)]
+    return list(itertools.pairwise(edges))
+
+
 def _dispatch(
     observe: Observe, operands: PyTree, seed: Array, size: Array, plan: Plan, full: bool
 ) -> Moments:
-    footprint = _footprint(observe, plan.sampling, operands, seed)
-    count = jnp.asarray(size, np.int32) if is_traced(size) else np.int32(size)
+    footprint = footprint_of(observe, plan.sampling, operands, seed)
+    count, zero = jnp.asarray(size, np.int32) if is_traced(size) else np.int32(size), np.int32(0)
     if plan.mesh is not None:
-        chunk = _chunk_size(plan, footprint.lanes, size, plan.mesh.size, False)
+        chunk = _chunk_size(plan, footprint, size, plan.mesh.size, False)
         return _run_on_mesh(observe, plan, full, chunk, operands, seed, count)
 
-    eager = not is_traced((operands, seed, size))
+    eager = not (is_traced((operands, seed, size)) or is_staging())
     exact = not eager and not is_traced(size)
-    chunk = _chunk_size(plan, footprint.lanes, size, workers() if eager else 1, exact)
-    compiled = with_wide_vectors(_run, _RUN_STATIC) if eager else _run_traced
-    run = functools.partial(
-        compiled, observe, plan.sampling, full, chunk, exact and size <= chunk, operands, seed, count
+    chunk = _chunk_size(plan, footprint, size, workers() if eager else 1, exact)
+    arguments = (
+        observe,
+        plan.sampling,
+        full,
+        chunk,
+        exact and size <= chunk,
+        operands,
+        seed,
+        count,
+        zero,
+        count,
     )
-    zero = np.int32(0)
-    long = eager and size > chunk and int(size) * footprint.operations > _WORTH_THREADS
-    # The empty run compiles once for all threads, and shows whether the model closes over a tracer.
-    if long and workers() > 1 and not is_traced(run(zero, zero)):
-        chunks = -(-int(size) // chunk)
-        parts = min(workers(), chunks)
-        edges = [np.int32(min(chunks * part // parts * chunk, size)) for part in range(parts + 1)]
-        return _finish(
-            plan.sampling,
-            full,
-            in_threads(lambda span: run(*span), list(zip(edges, edges[1:], strict=False))),
-        )
-    return _finish(plan.sampling, full, [run(zero, count)])
+    if not eager or jax.config.jax_disable_jit or (run := _run.trace(*arguments)).closes_over_tracer:  # type: ignore[attr-defined]
+        return _finish(plan.sampling, full, _run(*arguments))
+
+    def of_span(span: tuple) -> Moments:
+        deadline.check()
+        return jax.tree.map(np.asarray, run(operands, seed, count, *span))
+
+    spans = _spans(int(size), chunk, footprint)
+    if len(spans) == 1:
+        return _finish(plan.sampling, full, of_span(spans[0]))
+    run.executable(jax.tree.leaves(arguments[5:]))  # here, so that no worker is left compiling after Ctrl-C
+    parts = each_in_threads(of_span, spans) if workers() > 1 else map(of_span, spans)
+    return _finish(plan.sampling, full, moments.total_on_host(parts))

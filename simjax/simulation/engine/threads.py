@@ -1,15 +1,18 @@
 """Running compiled calls side by side, which is how one CPU device comes to use every core."""
 
+import collections
+import contextlib
+import contextvars
 import functools
+import itertools
 import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 
-from simjax.records import float_type
+from simjax.compiling.programs import SETTINGS
 
 T = TypeVar("T")
 
@@ -21,7 +24,7 @@ def _cores() -> int:
 
 def workers() -> int:
     """Threads worth using: one for each core on a CPU, and one on an accelerator."""
-    return _cores() if jax.default_backend() == "cpu" and not jax.config.values["jax_disable_jit"] else 1
+    return _cores() if jax.default_backend() == "cpu" and not jax.config.jax_disable_jit else 1  # type: ignore[attr-defined]
 
 
 @functools.cache
@@ -29,12 +32,36 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_cores(), "simjax")
 
 
-def in_threads(call: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-    """`call` on each item, finished. It must be compiled already, and hold no tracer."""
-    wide = float_type() == np.float64
+def _as_the_caller(call: Callable[[Any], T]) -> Callable[[Any], T]:
+    """JAX's settings are local to a thread, so a worker takes on those of the thread that asks."""
+    settings = {name.removeprefix("jax_"): getattr(jax.config, name) for name in SETTINGS}
+    mesh, variables = jax.sharding.get_mesh(), contextvars.copy_context()
 
     def finish(item: Any) -> T:
-        with jax.enable_x64(wide):  # the setting is local to a thread
-            return jax.block_until_ready(call(item))
+        with contextlib.ExitStack() as stack:
+            for name, value in settings.items():
+                stack.enter_context(getattr(jax, name)(value))
+            if not mesh.empty:
+                stack.enter_context(jax.set_mesh(mesh))
+            return jax.block_until_ready(variables.copy().run(call, item))
 
-    return list(_pool(os.getpid()).map(finish, items))
+    return finish
+
+
+def each_in_threads(call: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
+    """`call` on each item, finished and in order. It must hold no tracer. Ctrl-C drops the items not yet begun."""
+    finish, pool, items = _as_the_caller(call), _pool(os.getpid()), iter(items)
+    waiting: collections.deque[Future] = collections.deque()
+    try:
+        waiting.extend(pool.submit(finish, item) for item in itertools.islice(items, 4 * _cores()))
+        while waiting:
+            yield waiting[0].result()
+            waiting.popleft()
+            waiting.extend(pool.submit(finish, item) for item in itertools.islice(items, 1))
+    finally:
+        for future in waiting:
+            future.cancel()
+
+
+def in_threads(call: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    return list(each_in_threads(call, items))

@@ -48,18 +48,15 @@ def _cross_products(sample: Moments, size: int) -> Array:
     return plug_in - (covariance[total_slope, 1] - covariance[length_slope, 0])
 
 
-def observe(
-    sampler: Sampler,
-    running: Running,
-    x: Array,
-    args: tuple,
-    region: Region,
-    step: Array,
-    seed: Array,
-    batch: int,
-    count: Array,
-) -> Batch:
-    raw = sampler.moments(x, args, Setting(running.baseline, step, region.low, region.high), seed, batch)
+def setting(running: Running, region: Region, step: Array) -> Setting:
+    return (
+        Setting(running.baseline)
+        if step is None
+        else Setting(running.baseline, step, region.low, region.high)
+    )
+
+
+def absorb(sampler: Sampler, running: Running, raw: Moments, x: Array, count: Array) -> Batch:
     sample = regress_out(raw, sampler.term_count * (1 + len(x)), running.scatter)
     if sampler.model.is_ratio:
         length = sample.mean[1]

@@ -1,23 +1,28 @@
 """Stochastic approximation on green gradients, which reuse every output in a window."""
 
-import functools
+import contextlib
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from simjax import checks
+from simjax.compiling.programs import program
 from simjax.errors import BudgetTooSmall
+from simjax.gradients.autodiff import Score
+from simjax.gradients.sampler import Sampler
 from simjax.program.problem import Problem, as_problem
 from simjax.program.solution import History, Search
 from simjax.random.threefry import subkey
-from simjax.records import Array, PyTree, record, select
+from simjax.records import Array, PyTree, as_jax, is_traced, record, select
 from simjax.reuse.archive import Archive, add, check_weights, reuse
+from simjax.simulation.reading import closes_over_tracer
 from simjax.solvers.approximation.moves import Walk, conclude, move, start_walk
 from simjax.solvers.approximation.sa import AVERAGE_FROM, as_optimizer
-from simjax.solvers.solver import Solver
+from simjax.solvers.solver import Solver, report_progress, report_value
+from simjax.status import Status
 
 DEFAULT_STEPS = 200
 
@@ -37,24 +42,37 @@ class GreenState:
         return self.walk.region.layout.unravel(self.walk.x)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(statics=1)
 def _step(rule: tuple, state: GreenState) -> GreenState:
     optimizer, weights, normalise, sign = rule
     count = state.archive.added
     archive = add(state.archive, state.walk.x, subkey(state.seed, count))
-    slope = reuse(archive, state.walk.x, weights, normalise)
+    slope = reuse(weights, normalise, archive, state.walk.x)
     walk, _ = move(optimizer, state.walk, sign * slope.gradient, sign * slope.value.mean, [], count)
     status = jnp.maximum(state.status, slope.value.status).astype(state.status.dtype)
     return GreenState(select(status == 0, walk, state.walk), archive, slope.value.mean, status, state.seed)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(statics=2)
 def _scan(rule: tuple, steps: int, state: GreenState) -> tuple[GreenState, tuple[Array, Array]]:
     def step(state: GreenState, _: None) -> tuple[GreenState, tuple[Array, Array]]:
         following = _step(rule, state)
         return following, (state.walk.x, following.value)
 
     return lax.scan(step, state, length=steps)
+
+
+def _step_by_step(rule: tuple, steps: int, state: GreenState, each: int) -> tuple[GreenState, tuple, bool]:
+    """`_scan` driven from Python, where progress shows and Ctrl-C is heard."""
+    path, step = [], _step.trace(rule, state)
+    with contextlib.suppress(KeyboardInterrupt):
+        while len(path) < steps:
+            x, state = state.walk.x, step(state)
+            path.append((np.asarray(x), np.asarray(state.value)))
+            report_value(path[-1][1])
+            report_progress(len(path) * each, steps * each)
+    seen = path or [(np.asarray(state.walk.x), np.nan)]
+    return state, tuple(map(np.array, zip(*seen, strict=True))), len(path) < steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,10 +137,23 @@ class GreenSA(Solver):
         steps = self.steps or DEFAULT_STEPS if budget is None else min(self.steps or budget, budget // each)
         if steps < 1:
             raise BudgetTooSmall(f"budget={budget} is less than one step, which takes {each} replications")
-        state, (path, values) = _scan(self._rule(problem), steps, self._init(problem, key, steps))
+        rule, state, interrupted = self._rule(problem), self._init(problem, key, steps), False
+        if is_traced(state) or closes_over_tracer(archive.model, problem.x0, problem.args):
+            state, (path, values) = _scan(rule, steps, state)
+        else:
+            state, (path, values), interrupted = _step_by_step(rule, steps, state, each)
+            steps = len(values)
         # Reuse makes a window's moves agree, so a drift must be that much plainer to count.
         x, status = conclude(state.walk, self.average, state.status, False, min(archive.window, steps) ** 0.5)
-        history = History(problem.layout.unravel(path), values, each * jnp.arange(1, steps + 1))
+        history = History(problem.layout.unravel(path), values, each * np.arange(1, steps + 1))
         form = f"{'self-normalised ' * self.normalise}{self.weights} weights"
         note = f"green stochastic approximation, {steps:,} steps of {archive.batch:,}, {form}"
-        return Search(problem.layout.unravel(x), status, steps * each, history, notes=(note,))
+        return Search(
+            x=as_jax(problem.layout.unravel(x)),
+            status=int(Status.INTERRUPTED) if interrupted else status,
+            replications=steps * each,
+            history=history,
+            samplers=(Sampler(archive.model, Score(), problem.layout),),
+            wandered=True,
+            notes=(note,),
+        )

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from simjax.program.quadratic import product, solve_quadratic
+from simjax.compiling.algebra import algebra
+from simjax.compiling.namespace import first_of, product, xp
+from simjax.program.quadratic import solve_quadratic
 from simjax.program.region import Region
 from simjax.records import Array, record, replace
 from simjax.solvers.approximation import self_tuning
@@ -41,21 +43,21 @@ class Walk:
     felt_slope: Array
 
     def is_drifting(self, patience: Array) -> Array:
-        net = jnp.abs(self.x - self.anchor)
+        net = xp.abs(self.x - self.anchor)
         # Without noise every move is a drift, so one that is negligible beside the whole journey is let pass.
-        return jnp.any(
-            (net > _DRIFT * patience * jnp.sqrt(self.wander)) & (net > 1e-2 * jnp.abs(self.x - self.origin))
+        return xp.any(
+            (net > _DRIFT * patience * xp.sqrt(self.wander)) & (net > 1e-2 * xp.abs(self.x - self.origin))
         )
 
     @property
     def is_far(self) -> Array:
-        return jnp.any(jnp.abs(self.x) > _FAR * self.scale)
+        return xp.any(xp.abs(self.x) > _FAR * self.scale)
 
     @property
     def is_infeasible(self) -> Array:
         tracked = self.tracked
-        allowed = 0.5 * jnp.sqrt(tracked.noise) + 1e-3 * product(jnp.abs(tracked.normals), self.scale)
-        return jnp.any(tracked.values > allowed)
+        allowed = 0.5 * xp.sqrt(tracked.noise) + 1e-3 * product(xp.abs(tracked.normals), self.scale)
+        return xp.any(tracked.values > allowed)
 
 
 def start_walk(optimizer: Any, region: Region, x: Array, skipped: Array, constraints: int) -> Walk:
@@ -164,24 +166,20 @@ def move(
     ), length
 
 
-@jax.jit
+@algebra()
 def conclude(
     walk: Walk, average: Array, failure: Array, stopped: Array, patience: Array = 1.0
 ) -> tuple[Array, Array]:
     """The answer and its status."""
     use_average = average & (failure == 0) & (walk.averaging.waiting < -1)
-    x = walk.region.project(
-        jnp.where(use_average, walk.averaging.average, walk.x), walk.scale**2, walk.scale
-    )[0]
-    status = jnp.select(
-        [
-            failure != 0,
-            ~walk.felt_slope,
-            walk.is_far,
-            walk.is_infeasible,
-            stopped | ~walk.is_drifting(patience),
-        ],
-        [failure, *(int(s) for s in (Status.FLAT, Status.UNBOUNDED, Status.INFEASIBLE, Status.OK))],
-        int(Status.STEP_LIMIT),
-    )
-    return x, status
+    x = walk.region.project(xp.where(use_average, walk.averaging.average, walk.x), walk.scale**2, walk.scale)[
+        0
+    ]
+    cases = [
+        (failure != 0, failure),
+        (~walk.felt_slope, int(Status.FLAT)),
+        (walk.is_far, int(Status.UNBOUNDED)),
+        (walk.is_infeasible, int(Status.INFEASIBLE)),
+        (stopped | ~walk.is_drifting(patience), int(Status.OK)),
+    ]
+    return x, first_of(cases, int(Status.STEP_LIMIT))

@@ -11,24 +11,31 @@ import optax
 from jax import lax
 
 from simjax import checks
+from simjax.compiling.programs import program
 from simjax.errors import BudgetTooSmall
 from simjax.gradients.differences import Differences
+from simjax.gradients.estimator import Setting
 from simjax.gradients.sampler import Sampler
 from simjax.program.problem import Problem, as_problem
 from simjax.program.solution import History, Search
 from simjax.random.designs import Sampling
 from simjax.random.threefry import subkey
-from simjax.records import Array, PyTree, is_traced, record, replace, select
-from simjax.simulation.layout import Layout
+from simjax.records import Array, PyTree, as_jax, is_traced, record, replace, select
+from simjax.simulation.engine.moments import Moments
+from simjax.simulation.engine.replicate import Plan
+from simjax.simulation.engine.threads import workers
+from simjax.simulation.reading import closes_over_tracer
 from simjax.solvers.approximation import estimates
 from simjax.solvers.approximation.estimates import Running
 from simjax.solvers.approximation.moves import Walk, conclude, move, start_walk
-from simjax.solvers.solver import Solver, report_progress, samplers_of
+from simjax.solvers.solver import Solver, replications, report_progress, report_value, samplers_of
 from simjax.status import Status
 
 DEFAULT_STEPS, DEFAULT_BATCH = 1000, 64
 AVERAGE_FROM = 0.3  # of the steps
 _MOST_RECORDS, _RECORDS_A_CALL = 1000, 50
+_GROUP_FROM, _LARGEST_GROUP = 32, 32  # variables; replications
+_LARGE_STEP = 10**7  # operations, which take longer than handing them to threads does
 _MOST_RECORDED = 2**24  # numbers in a history
 
 
@@ -64,31 +71,49 @@ class _Rule:
     batch: int
     sign: int
     absolute_differences: bool
+    needs_baseline: bool  # before the first move, so the first batch only measures it
 
     @property
     def cost(self) -> int:
         return self.batch * sum(sampler.cost for sampler in self.samplers)
 
+    @property
+    def differences(self) -> Differences | None:
+        return next((s.estimator for s in self.samplers if isinstance(s.estimator, Differences)), None)
+
 
 def _difference_steps(rule: _Rule, state: SAState) -> Array:
-    estimator, walk = rule.samplers[0].estimator, state.walk
-    if not isinstance(estimator, Differences):
+    if rule.differences is None:
         return None
-    step = state.first_difference * (state.count + 1.0) ** (-1 / (2 * estimator.order + 2))
+    step, walk = (
+        state.first_difference * (state.count + 1.0) ** (-1 / (2 * rule.differences.order + 2)),
+        state.walk,
+    )
     if rule.absolute_differences:
         return step
     # The average, unlike the iterate, barely depends on recent noise.
     return step * walk.region.typical_size(jnp.maximum(jnp.abs(walk.averaging.average), 0.2 * walk.scale))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _step(rule: _Rule, args: tuple, state: SAState) -> SAState:
-    seed, step = subkey(state.seed, state.count), _difference_steps(rule, state)
-    batches = [
-        estimates.observe(
-            sampler, running, state.walk.x, args, state.walk.region, step, seed, rule.batch, state.count
-        )
+def _request(rule: _Rule, state: SAState) -> tuple[Array, Array, list[Setting]]:
+    """The x, the seed and each model's setting for the next batch."""
+    step, region = _difference_steps(rule, state), state.walk.region
+    settings = [
+        estimates.setting(running, region, None if sampler.estimator.kind else step)
         for sampler, running in zip(rule.samplers, state.running, strict=True)
+    ]
+    return state.walk.x, subkey(state.seed, state.count), settings
+
+
+def _simulate(rule: _Rule, args: tuple, x: Array, seed: Array, settings: list[Setting]) -> list[Moments]:
+    pairs = zip(rule.samplers, settings, strict=True)
+    return [sampler.moments(x, args, setting, seed, rule.batch) for sampler, setting in pairs]
+
+
+def _advance(rule: _Rule, state: SAState, samples: list[Moments]) -> SAState:
+    batches = [
+        estimates.absorb(sampler, running, sample, state.walk.x, state.count)
+        for sampler, running, sample in zip(rule.samplers, state.running, samples, strict=True)
     ]
     objective, constraints = batches[0], batches[1:]
     walk, length = move(
@@ -101,9 +126,7 @@ def _step(rule: _Rule, args: tuple, state: SAState) -> SAState:
     )
     status = functools.reduce(jnp.maximum, [batch.status for batch in batches])
     status = jnp.where((status == 0) & ~jnp.isfinite(walk.x).all(), int(Status.UNBOUNDED), status)
-    # A baseline is needed before the first move, so the first batch only measures it.
-    needs_baseline = any(sampler.pilot_size(state.walk.x, args) for sampler in rule.samplers)
-    moves = (status == 0) & ~(needs_baseline & (state.count == 0))
+    moves = (status == 0) & ~(rule.needs_baseline & (state.count == 0))
     return replace(
         state,
         walk=select(moves, walk, state.walk),
@@ -115,7 +138,19 @@ def _step(rule: _Rule, args: tuple, state: SAState) -> SAState:
     )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(statics=1)
+def _step(rule: _Rule, args: tuple, state: SAState) -> SAState:
+    return _advance(rule, state, _simulate(rule, args, *_request(rule, state)))
+
+
+@program(statics=1)
+def _turn(rule: _Rule, state: SAState, samples: list[Moments], begun: Array) -> tuple[SAState, tuple]:
+    """All of a step but its simulation. Before the run has `begun`, it only makes the first request."""
+    state = select(begun, _advance(rule, state, samples), state)
+    return state, _request(rule, state)
+
+
+@program(statics=2)
 def _scan(
     rule: _Rule, records: int, args: tuple, state: SAState, stride: Array, steps: Array
 ) -> tuple[SAState, tuple]:
@@ -176,7 +211,7 @@ class SA(Solver):
         samplers = samplers_of(
             self, as_problem(problem), need_value=bool(problem.subject_to), need_covariance=False
         )
-        plan, estimator = samplers[0].plan, samplers[0].estimator
+        plan, x = samplers[0].plan, problem.layout.ravel(problem.x0)
         least = 2 if any(sampler.model.is_ratio for sampler in samplers) else 1
         batch = self.batch or DEFAULT_BATCH
         if self.batch is None and budget is not None:
@@ -188,8 +223,13 @@ class SA(Solver):
             raise ValueError(
                 "batch must be at least 2 for a steady-state ratio, whose gradient one cycle biases"
             )
-        absolute = isinstance(estimator, Differences) and estimator.step is not None
-        rule = _Rule(samplers, self.optimizer, plan.size(batch), problem.sign, absolute)
+        absolute = any(getattr(sampler.estimator, "step", None) is not None for sampler in samplers)
+        needs_baseline, batch = (
+            any(sampler.pilot_size(x, problem.args) for sampler in samplers),
+            plan.size(batch),
+        )
+        samplers = tuple(_grouped(sampler, batch) for sampler in samplers)
+        rule = _Rule(samplers, self.optimizer, batch, problem.sign, absolute, needs_baseline)
         if budget is None:
             return rule, self.steps or DEFAULT_STEPS
         if budget < rule.cost:
@@ -199,9 +239,9 @@ class SA(Solver):
         return rule, min(self.steps or budget, budget // rule.cost)
 
     def _init(self, rule: _Rule, steps: int, problem: Problem, key: Array) -> SAState:
-        estimator, layout = rule.samplers[0].estimator, problem.layout
+        estimator, layout = rule.differences, problem.layout
         first: Array = None
-        if isinstance(estimator, Differences):
+        if estimator is not None:
             fine = estimator.common and estimator.order == 1
             first = (
                 layout.spread(estimator.step, "step") if rule.absolute_differences else 0.03 if fine else 0.2
@@ -236,15 +276,21 @@ class SA(Solver):
         if is_traced(state):
             state, trace = _scan(rule, records, problem.args, state, stride, steps)
         else:
-            state, trace, interrupted = _scan_in_pieces(rule, problem.args, state, stride, steps)
+            run = _step_in_threads if _is_large(rule, problem) else _scan_in_pieces
+            state, trace, interrupted = run(rule, problem.args, state, stride, steps)
         x, status = conclude(state.walk, bool(self.average), state.status, state.stopped)
         if budget is not None and steps < (self.steps or budget + 1):
-            status = jnp.where(status == int(Status.STEP_LIMIT), int(Status.BUDGET), status)
+            status += (status == int(Status.STEP_LIMIT)) * (Status.BUDGET - Status.STEP_LIMIT)
+        state = state if is_traced(state) else jax.device_get(state)
         return Search(
-            problem.layout.unravel(x),
-            int(Status.INTERRUPTED) if interrupted else status,
-            _replications(state.count, rule.cost),
-            _history(problem.layout, trace, rule.cost),
+            x=as_jax(problem.layout.unravel(x)),
+            status=int(Status.INTERRUPTED) if interrupted else status,
+            replications=replications(state.count, rule.cost, steps),
+            history=History(
+                problem.layout.unravel(trace[0]), trace[1], replications(trace[2], rule.cost, steps)
+            ),
+            samplers=rule.samplers,
+            wandered=True,
             effective_n=-state.walk.averaging.waiting * float(rule.batch) if self.average else None,
             estimator=self.estimator,
             notes=(f"stochastic approximation, {steps:,} steps of {rule.batch:,}",),
@@ -263,7 +309,7 @@ def as_optimizer(optimizer: Any) -> Any:
     return optax.sgd(checks.positive("optimizer (a gain)", optimizer))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(statics=1)
 def _start(
     rule: _Rule,
     region: Any,
@@ -296,13 +342,14 @@ def _scan_in_pieces(
     ]
     interrupted = False
     try:
-        while state.count < steps and not state.stopped:
+        while int(state.count) < steps and not state.stopped:
             following, piece = _scan(rule, _RECORDS_A_CALL, args, state, stride, steps)
             if is_traced(following):  # the model or the args hold a tracer
                 state, trace = _scan(rule, -(-steps // stride), args, state, stride, steps)
                 return state, trace, False
             pieces.append(jax.device_get(piece))
             state = following
+            report_value(pieces[-1][1].mean())
             report_progress(int(state.count) * rule.cost, steps * rule.cost)
     except KeyboardInterrupt:
         interrupted = True
@@ -310,9 +357,45 @@ def _scan_in_pieces(
     return state, tuple(np.concatenate(part)[:kept] for part in zip(*pieces, strict=True)), interrupted
 
 
-def _replications(count: Array, cost: int) -> Array:
-    return count * cost if is_traced(count) else np.asarray(count, np.int64) * cost
+def _grouped(sampler: Sampler, batch: int) -> Sampler:
+    """With many variables, a gradient for each replication is most of the work, and SA needs only their mean."""
+    plain = sampler.plan == Plan() and not (sampler.controls or sampler.model.is_ratio)
+    if sampler.layout.size < _GROUP_FROM or sampler.estimator.kind is None or not plain:
+        return sampler
+    return replace(sampler, group=max(size for size in range(1, _LARGEST_GROUP + 1) if batch % size == 0))
 
 
-def _history(layout: Layout, trace: tuple, cost: int) -> History:
-    return History(layout.unravel(trace[0]), trace[1], _replications(trace[2], cost))
+def _is_large(rule: _Rule, problem: Problem) -> bool:
+    x, args = problem.layout.ravel(problem.x0), problem.args
+    work = rule.batch * sum(2 * sampler.cost * sampler.operations(x, args) for sampler in rule.samplers)
+    traced = any(closes_over_tracer(model, problem.x0, args) for model in problem.models) or is_traced(args)
+    return work >= _LARGE_STEP and rule.samplers[0].plan.mesh is None and workers() > 1 and not traced
+
+
+def _step_in_threads(
+    rule: _Rule, args: tuple, state: SAState, stride: int, steps: int
+) -> tuple[SAState, tuple, bool]:
+    """The same steps driven from Python, so that the engine can share each batch among the cores."""
+    shared = replace(rule, samplers=tuple(s.for_every_core(rule.batch) for s in rule.samplers))
+    region, records, interrupted = state.walk.region, [], False
+    setting = estimates.setting(jax.device_get(state.running[0]), region, np.zeros_like(state.walk.x))
+    settings = [Setting(setting.baseline) if s.estimator.kind else setting for s in rule.samplers]
+    try:
+        # Any sample has the types that a turn is compiled for.
+        samples = _simulate(shared, args, *jax.device_get((state.walk.x, state.seed, settings)))
+        turn = _turn.trace(rule, state, samples, np.False_)
+        state, request = turn(state, samples, np.False_)
+        for count in range(1, steps + 1):
+            state, request = turn(
+                state, _simulate(shared, args, *jax.tree.map(np.asarray, request)), np.True_
+            )
+            if state.stopped or count % stride == 0 or count == steps:
+                records.append((np.asarray(state.walk.x), np.asarray(state.value), count))
+                report_value(np.mean([record[1] for record in records[-_RECORDS_A_CALL:]]))
+            report_progress(count * rule.cost, steps * rule.cost)
+            if state.stopped:
+                break
+    except KeyboardInterrupt:
+        interrupted = True
+    records = records or [(np.asarray(state.walk.x), np.asarray(state.value), int(state.count))]
+    return state, tuple(map(np.array, zip(*records, strict=True))), interrupted

@@ -50,7 +50,9 @@ class Compass(Solver):
         scale = np.asarray(region.typical_size(start))
         x, best, steps = start, cost(start, 0, n), _FIRST_STEP * scale
         path = [(x, best, spent)]
-        while affordable() and (moving := np.flatnonzero(np.abs(steps) > _LAST_STEP * scale)).size:
+
+        def poll(moving: np.ndarray) -> None:
+            nonlocal x, best
             for k in moving:
                 for step in (steps[k], -steps[k]):
                     trial = x.copy()
@@ -61,12 +63,18 @@ class Compass(Solver):
                         break
                 else:
                     steps[k] /= 3
-        if not cost(x, 1, verdict_n) <= cost(start, 1, verdict_n):
-            x = start
+
+        try:
+            while affordable() and (moving := np.flatnonzero(np.abs(steps) > _LAST_STEP * scale)).size:
+                poll(moving)
+            x = x if cost(x, 1, verdict_n) <= cost(start, 1, verdict_n) else start
+            status = Status.BUDGET if np.any(np.abs(steps) > _FIRST_STEP * scale / 3) else Status.OK
+        except KeyboardInterrupt:
+            status = Status.INTERRUPTED
         points, values, counts = map(np.array, zip(*path, strict=True))
         return Search(
             layout.unravel(x),
-            Status.BUDGET if np.any(np.abs(steps) > _FIRST_STEP * scale / 3) else Status.OK,
+            status,
             spent,
             History(layout.unravel(points), problem.sign * values, counts),
             notes=(f"compass search on a sample of {n:,}, as the expected cost itself jumps",),

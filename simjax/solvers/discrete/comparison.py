@@ -9,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from simjax.compiling.algebra import algebra
+from simjax.compiling.namespace import epsilon, xp
+from simjax.compiling.programs import fact
 from simjax.program.discrete import stack_size, take
 from simjax.program.problem import Problem
 from simjax.random.stream import Mode, Stream, in_mode, open_stream
@@ -69,16 +72,17 @@ class _Block:
         return jnp.concatenate([own[0], (own[1:] - own[0]).reshape(-1)]), unfinished.any()
 
 
-@jax.tree_util.register_static
 @dataclass(frozen=True)
 class _Demands:
     lanes: int
     operations: int
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@fact(statics=1)
 def _demands(model: Model, x: PyTree, args: tuple) -> _Demands:
-    jaxpr = jax.make_jaxpr(_Block(model).one)(open_stream(jnp.zeros(2, np.uint32)), args, x)
+    jaxpr = jax.make_jaxpr(lambda x, args: _Block(model).one(open_stream(jnp.zeros(2, np.uint32)), args, x))(
+        x, args
+    )
     size = live_bytes(jaxpr)
     lanes = most_lanes(jaxpr)
     if jax.default_backend() == "cpu":  # few lanes stay in cache, and let a small sample use every core
@@ -95,7 +99,7 @@ def default_effort(problem: Problem) -> int:
     return int(np.clip(_AFFORDABLE_OPERATIONS >> int(work).bit_length(), _LEAST_EFFORT, _MOST_EFFORT))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@algebra(statics=2)
 def _summarise(ratio: bool, sign: int, sample: Moments) -> Comparison:
     width = 1 + ratio
     means = sample.mean.reshape(-1, width)
@@ -104,26 +108,24 @@ def _summarise(ratio: bool, sign: int, sample: Moments) -> Comparison:
         length = base[1] + shift[:, 1]
         excess = (shift[:, 0] - base[0] / base[1] * shift[:, 1]) / length
         value = base[0] / base[1] + excess
-        slope = jnp.stack([1 / length, -value / length], axis=1)
-        base_slope = slope - jnp.stack([1.0, -base[0] / base[1]]) / base[1]
+        slope = xp.stack([1 / length, -value / length], axis=1)
+        base_slope = slope - xp.stack([1.0, -base[0] / base[1]]) / base[1]
     else:
         excess, value = shift[:, 0], base[0] + shift[:, 0]
-        slope, base_slope = jnp.ones_like(shift), jnp.zeros_like(shift)
+        slope, base_slope = xp.ones_like(shift), xp.zeros_like(shift)
     columns = np.arange(sample.mean.size).reshape(-1, width)
     columns = np.hstack([np.broadcast_to(columns[0], shift.shape), columns[1:]])
     covariance = sample.covariance[columns[:, :, None], columns[:, None, :]]
 
     def stderr(base_slope: Array) -> Array:
-        weights = jnp.hstack([base_slope, slope])
-        return jnp.sqrt(jnp.maximum((weights[:, :, None] * covariance * weights[:, None, :]).sum((1, 2)), 0))
+        weights = xp.hstack([base_slope, slope])
+        return xp.sqrt(xp.maximum((weights[:, :, None] * covariance * weights[:, None, :]).sum((1, 2)), 0))
 
     # A difference that only rounding made must not pass for evidence.
-    rounding = jnp.finfo(value.dtype).eps * jnp.abs(value)
+    rounding = epsilon() * xp.abs(value)
     error = stderr(base_slope)
-    excess, error = (jnp.where(jnp.abs(excess) + error < rounding, 0, part) for part in (excess, error))
-    counts = (
-        jnp.full(len(value), tally) for tally in (sample.count - 1, sample.nonfinite, sample.unfinished)
-    )
+    excess, error = (xp.where(xp.abs(excess) + error < rounding, 0, part) for part in (excess, error))
+    counts = (xp.full(len(value), tally) for tally in (sample.count - 1, sample.nonfinite, sample.unfinished))
     return Comparison(sign * value, stderr(slope), sign * excess, error, *counts)
 
 

@@ -4,10 +4,10 @@ import contextlib
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from simjax import checks
+from simjax.compiling.algebra import algebra
 from simjax.errors import BudgetTooSmall, SimulationError
 from simjax.program.discrete import Lattice, stacked, unstacked
 from simjax.program.problem import Problem
@@ -46,7 +46,7 @@ class _Point(NamedTuple):
     spent: int
 
 
-@jax.jit
+@algebra()
 def _project(region: Region, x: Array) -> Array:
     scale = region.typical_size(x)
     return region.project(x, scale**2, scale)[0]

@@ -1,10 +1,10 @@
 """Retrospective approximation: SAA on samples that grow until the answer is precise enough."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from simjax import checks
@@ -27,6 +27,10 @@ STAGE_TOLERANCE = 0.1  # standard errors; solving a small sample more finely is 
 _FEWEST_EVALUATIONS = 6  # a stage that cannot afford these is not begun
 _LEAST_GAIN = 0.01  # of the tolerance. Among kinks the gradient never vanishes, so small gains end a stage
 _SIGNIFICANCE = 0.05
+
+Tolerance = Callable[
+    [float, float, int], float
+]  # from the cost's mean and spread, and the replications spent
 
 
 def default_tolerance(mean: Array, spread: Array) -> float:
@@ -99,6 +103,14 @@ class GrowingSAA(Solver):
             raise TypeError(
                 "GrowingSAA decides its sample sizes as it goes, so it cannot be traced: use sj.SAA(n)"
             )
+        return self.grow(
+            problem, key, budget, lambda mean, spread, _: self.tolerance or default_tolerance(mean, spread)
+        )[0]
+
+    def grow(
+        self, problem: Problem, key: Array, budget: int | None, tolerance_for: Tolerance
+    ) -> tuple[Search, Array]:
+        """The search, and the inverse Hessian that it learned, or None where kinks have spoiled that."""
         sample, args = self.sample_problem(problem), problem.args
         size, limit = sample.samplers[0].plan.size, budget or DEFAULT_BUDGET
         histories: list[History] = []
@@ -107,12 +119,12 @@ class GrowingSAA(Solver):
         if limit < pilot + 2 * n * sample.cost:
             raise BudgetTooSmall(f"budget={budget} is less than two evaluations of the first sample: lower n")
         state = sample.start(problem.region, x, args, subkey(key, 0), n, STAGE_TOLERANCE, length)
-        tolerance = self.tolerance or 0.0
+        tolerance = tolerance_for(0.0, 0.0, 0)
         while True:
             each = n * sample.cost
             spent += pilot
             if not problem.subject_to:  # there a step may be worth taking for the constraints alone
-                least_gain = jnp.full_like(state.descent.t, _LEAST_GAIN * tolerance)
+                least_gain = np.full_like(state.descent.t, _LEAST_GAIN * tolerance)
                 state = replace(state, descent=replace(state.descent, least_gain=least_gain))
             with counting_from(spent, budget):
                 state, interrupted = sample.solve(state, args, n, min(length, (limit - spent) // each - 1))
@@ -127,9 +139,12 @@ class GrowingSAA(Solver):
                 break
             spent += each
             at_best = replace(state, descent=replace(state.descent, trial=state.descent.best.x))
-            slopes = jax.device_get(sample.evaluate(at_best, args, n))
-            value = slopes[0].value
-            tolerance = self.tolerance or default_tolerance(value.mean, value.stderr * np.sqrt(n))
+            try:
+                slopes = sample.evaluate(at_best, args, n)
+                tolerance = tolerance_for(float(slopes[0].value.mean), float(slopes[0].spread), spent)
+            except KeyboardInterrupt:
+                status = Status.INTERRUPTED
+                break
             solved = state.done and status == Status.OK and len(histories) > 1
             if solved and self._loss(state, slopes) <= tolerance and _passes_test(sample, state, slopes):
                 break
@@ -141,15 +156,17 @@ class GrowingSAA(Solver):
             n = following
             state = self._next_stage(sample, state, args, subkey(key, len(histories)), n)
         note = f"SAA on {len(histories)} growing samples, the last of {n:,}"
-        return Search(
-            state.x,
-            status,
-            spent,
-            join_histories(histories),
+        found = Search(
+            x=state.x,
+            status=status,
+            replications=spent,
+            history=join_histories(histories),
+            samplers=sample.samplers,
             effective_n=n,
             estimator=self.estimator,
             notes=(note,),
         )
+        return found, quasi_newton.curvature(state.descent)
 
     def _next_stage(
         self, sample: SampleProblem, state: SAAState, args: tuple, seed: Array, n: int
@@ -161,7 +178,7 @@ class GrowingSAA(Solver):
         return replace(
             state,
             descent=descent,
-            settings=jax.tree.map(jnp.asarray, settings),
+            settings=settings,
             seed=seed,
             evaluations=np.int32(0),
         )

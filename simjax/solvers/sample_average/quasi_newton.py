@@ -8,13 +8,13 @@ compiles the simulation once, and keeps the lanes of a `vmap` in step.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
-from simjax.program.quadratic import product, solve_quadratic
+from simjax.compiling.algebra import algebra
+from simjax.compiling.namespace import either, epsilon, first_of, product, select, while_loop, xp
+from simjax.program.quadratic import solve_quadratic
 from simjax.program.region import Region
-from simjax.records import Array, record, replace, select, static
+from simjax.records import Array, record, replace, static
 from simjax.status import Status
 
 RUNNING = -1
@@ -76,23 +76,23 @@ class Descent:
 def start(region: Region, x: Array, constraints: int, tolerance: Array, steepest: bool = False) -> Descent:
     scale = region.typical_size(x)
     x = region.project(x, scale**2, scale)[0]
-    zero, count = jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32)
-    column, rows = jnp.zeros(1 + constraints, x.dtype), jnp.zeros((1 + constraints, len(x)), x.dtype)
-    point = Point(x, column + jnp.nan, rows, column, rows, column, count)
+    zero, count = xp.zeros((), x.dtype), xp.zeros((), np.int32)
+    column, rows = xp.zeros(1 + constraints, x.dtype), xp.zeros((1 + constraints, len(x)), x.dtype)
+    point = Point(x, column + np.nan, rows, column, rows, column, count)
     probe = _Probe(zero, zero, zero, point)
-    multipliers = jnp.zeros(constraints + len(region.all_rows(x)), x.dtype)
+    multipliers = xp.zeros(constraints + len(region.all_rows(x)), x.dtype)
     return Descent(
         trial=x,
         best=point,
         status=count + RUNNING,
-        fresh=jnp.array(True),
+        fresh=xp.array(True),
         region=region,
         scale=scale,
         tolerance=zero + tolerance,
         least_gain=zero,
         least_share=zero,
         first_cost=zero,
-        inverse=jnp.diag(scale**2),
+        inverse=xp.diag(scale**2),
         updates=count - 1,
         direction=rows[0],
         multipliers=multipliers,
@@ -105,28 +105,29 @@ def start(region: Region, x: Array, constraints: int, tolerance: Array, steepest
         long=probe,
         trials=count,
         stalls=count,
-        stalled_merit=zero + jnp.inf,
+        stalled_merit=zero + np.inf,
         first_gradient=rows[0],
         steepest=steepest,
     )
 
 
+@algebra()
 def restart(state: Descent) -> Descent:
     """Goes on from the best point on another sample, keeping the curvature learned so far."""
-    zero = jnp.zeros_like(state.stalls)
+    zero = xp.zeros_like(state.stalls)
     return replace(
         state,
         trial=state.best.x,
-        fresh=jnp.ones_like(state.fresh),
+        fresh=xp.ones_like(state.fresh),
         status=zero + RUNNING,
         stalls=zero,
-        stalled_merit=jnp.full_like(state.t, jnp.inf),
+        stalled_merit=xp.full_like(state.t, np.inf),
     )
 
 
 def _linearise(state: Descent, point: Point) -> tuple[Array, Array]:
     values, normals = state.region.linearise(point.x)
-    return jnp.concatenate([point.values[1:], values]), jnp.concatenate([point.gradients[1:], normals])
+    return xp.concatenate([point.values[1:], values]), xp.concatenate([point.gradients[1:], normals])
 
 
 def _lagrangian_gradient(state: Descent, point: Point) -> Array:
@@ -136,13 +137,13 @@ def _lagrangian_gradient(state: Descent, point: Point) -> Array:
 
 
 def _merit(state: Descent, values: Array) -> Array:
-    return values[0] + (state.penalties * jnp.maximum(values[1:], 0)).sum()
+    return values[0] + (state.penalties * xp.maximum(values[1:], 0)).sum()
 
 
 def _is_tiny(state: Descent, step: Array) -> Array:
-    resolution = jnp.maximum(100 * jnp.finfo(step.dtype).eps, 1e-4 * state.tolerance)
-    resolution = jnp.where(jnp.any(state.best.roughness > 0), 1e-3, resolution)
-    return jnp.all(jnp.abs(step) <= resolution * (jnp.abs(state.best.x) + 0.01 * state.scale))
+    resolution = xp.maximum(100 * epsilon(), 1e-4 * state.tolerance)
+    resolution = xp.where(xp.any(state.best.roughness > 0), 1e-3, resolution)
+    return xp.all(xp.abs(step) <= resolution * (xp.abs(state.best.x) + 0.01 * state.scale))
 
 
 def _learn(state: Descent, probe: _Probe) -> Array:
@@ -151,25 +152,25 @@ def _learn(state: Descent, probe: _Probe) -> Array:
     change = _lagrangian_gradient(state, probe.point) - _lagrangian_gradient(state, state.best)
     expected = -probe.t * state.residual
     seen, modelled = product(step, change), product(step, expected)
-    weight = jnp.where(seen < 0.2 * modelled / jnp.maximum(probe.t, 1), 0.8 * modelled / (modelled - seen), 1)
+    weight = xp.where(seen < 0.2 * modelled / xp.maximum(probe.t, 1), 0.8 * modelled / (modelled - seen), 1)
     change = weight * change + (1 - weight) * expected
     seen = product(step, change)
     rescale = seen / product(change, product(state.inverse, change))
     if state.steepest:
-        return jnp.where(
-            (seen > 0) & jnp.isfinite(rescale), state.inverse * jnp.clip(rescale, 0.1, 10), state.inverse
+        return xp.where(
+            (seen > 0) & xp.isfinite(rescale), state.inverse * xp.clip(rescale, 0.1, 10), state.inverse
         )
-    inverse = state.inverse * jnp.where(state.updates == 0, jnp.maximum(rescale, 1), 1)
+    inverse = state.inverse * xp.where(state.updates == 0, xp.maximum(rescale, 1), 1)
     step = step / seen
     bent = product(inverse, change)
     updated = (
         inverse
-        - jnp.outer(step, bent)
-        - jnp.outer(bent, step)
-        + jnp.outer(step, step) * (seen + product(change, bent))
+        - xp.outer(step, bent)
+        - xp.outer(bent, step)
+        + xp.outer(step, step) * (seen + product(change, bent))
     )
-    sound = (seen > 0) & jnp.isfinite(updated).all() & (jnp.diagonal(updated) > 0).all()
-    return jnp.where(sound, updated, state.inverse)
+    sound = (seen > 0) & xp.isfinite(updated).all() & (xp.diagonal(updated) > 0).all()
+    return xp.where(sound, updated, state.inverse)
 
 
 def _model_step(state: Descent, values: Array, normals: Array) -> tuple[Array, Array]:
@@ -178,27 +179,33 @@ def _model_step(state: Descent, values: Array, normals: Array) -> tuple[Array, A
 
     def attempt(carry: tuple) -> tuple:
         share = carry[0]
-        relaxed = values.at[:sampled].min(jnp.where(share > 1e-3, share, 0) * jnp.abs(values[:sampled]))
+        asked = xp.minimum(values[:sampled], xp.where(share > 1e-3, share, 0) * xp.abs(values[:sampled]))
+        relaxed = xp.concatenate([asked, values[sampled:]])
         return share / 5, solve_quadratic(state.inverse, state.best.gradients[0], relaxed, normals)
 
-    carry = attempt((jnp.ones((), values.dtype),))
+    carry = attempt((xp.ones((), values.dtype),))
     if sampled:
-        carry = lax.while_loop(lambda carry: ~carry[1].feasible & (carry[0] > 1e-4), attempt, carry)
+        carry = while_loop(lambda carry: ~carry[1].feasible & (carry[0] > 1e-4), attempt, carry)
     return carry[1].step, carry[1].multipliers
 
 
 def _is_steep(state: Descent, standard_errors: float) -> Array:
     """For each coordinate, whether the gradient is far enough from stationary to matter."""
     noise = state.best.gradient_errors[0]
-    return jnp.abs(state.residual) > standard_errors * noise + 1e-3 * state.first_gradient * (noise == 0)
+    return xp.abs(state.residual) > standard_errors * noise + 1e-3 * state.first_gradient * (noise == 0)
 
 
 def _size(state: Descent) -> Array:
-    return jnp.maximum(jnp.abs(state.best.x), 0.01 * state.scale)
+    return xp.maximum(xp.abs(state.best.x), 0.01 * state.scale)
 
 
 def is_stalled(state: Descent) -> Array:
     return state.stalls >= min(len(state.scale) + 2, 12)
+
+
+def curvature(state: Descent) -> Array:
+    """The inverse Hessian for another search to start from. A stall among kinks has shrunk it, and gives None."""
+    return None if is_stalled(state) or state.updates < 1 else state.inverse
 
 
 def _widen_if_stalled(state: Descent) -> Descent:
@@ -206,10 +213,10 @@ def _widen_if_stalled(state: Descent) -> Descent:
     steep = _is_steep(state, 0.3)
     gained = state.stalled_merit - state.origin.merit > 1e-3 * state.best.value_errors[0] + _rounding(state)
     widen = is_stalled(state) & steep.any() & gained
-    boost = jnp.where(steep, 0.1 * _size(state) / jnp.abs(state.residual), 0)
+    boost = xp.where(steep, 0.1 * _size(state) / xp.abs(state.residual), 0)
     widened = replace(
         state,
-        inverse=state.inverse + jnp.diag(boost),
+        inverse=state.inverse + xp.diag(boost),
         stalls=0 * state.stalls,
         stalled_merit=state.origin.merit,
     )
@@ -217,7 +224,7 @@ def _widen_if_stalled(state: Descent) -> Descent:
 
 
 def _rounding(state: Descent) -> Array:
-    return 8 * jnp.finfo(state.t.dtype).eps * (jnp.abs(state.origin.merit) + 10 * state.best.value_errors[0])
+    return 8 * epsilon() * (xp.abs(state.origin.merit) + 10 * state.best.value_errors[0])
 
 
 def _verdict(state: Descent, values: Array, normals: Array) -> Array:
@@ -226,32 +233,32 @@ def _verdict(state: Descent, values: Array, normals: Array) -> Array:
     errors = point.gradient_errors[0] + product(
         multipliers[: len(state.penalties)], point.gradient_errors[1:]
     )
-    cancelled = jnp.abs(point.gradients[0]) + product(multipliers, jnp.abs(normals))
-    allowed = state.tolerance * errors + 10 * jnp.finfo(size.dtype).eps * cancelled
-    slack = product(multipliers, jnp.where(multipliers > 0, jnp.abs(values), 0))
-    stationary = jnp.all(jnp.abs(state.residual) <= allowed) & (slack <= 0.01 * product(allowed, size))
+    cancelled = xp.abs(point.gradients[0]) + product(multipliers, xp.abs(normals))
+    allowed = state.tolerance * errors + 10 * epsilon() * cancelled
+    slack = product(multipliers, xp.where(multipliers > 0, xp.abs(values), 0))
+    stationary = xp.all(xp.abs(state.residual) <= allowed) & (slack <= 0.01 * product(allowed, size))
     leeway = (
-        0.1 * point.value_errors[1:]
-        + point.roughness[1:]
-        + 1e-4 * product(jnp.abs(point.gradients[1:]), size)
+        0.1 * point.value_errors[1:] + point.roughness[1:] + 1e-4 * product(xp.abs(point.gradients[1:]), size)
     )
-    met, stalled = jnp.all(point.values[1:] <= leeway), is_stalled(state)
-    return jnp.select(
-        [state.status != RUNNING, jnp.any(size > _FAR * state.scale), (stationary | stalled) & met, stalled],
-        [state.status, int(Status.UNBOUNDED), int(Status.OK), int(Status.INFEASIBLE)],
-        RUNNING,
-    ).astype(jnp.int32)
+    met, stalled = xp.all(point.values[1:] <= leeway), is_stalled(state)
+    cases = [
+        (state.status != RUNNING, state.status),
+        (xp.any(size > _FAR * state.scale), int(Status.UNBOUNDED)),
+        ((stationary | stalled) & met, int(Status.OK)),
+        (stalled, int(Status.INFEASIBLE)),
+    ]
+    return first_of(cases, RUNNING)
 
 
 def _longest_step(state: Descent, values: Array, normals: Array) -> Array:
     """How many times the model's step the line search may go."""
     if state.region.is_curved or len(state.penalties) or state.steepest:
-        return jnp.ones_like(state.t)
+        return xp.ones_like(state.t)
     approach = product(normals, state.direction)
-    blocking = (approach > 0) & (values < 0) & (state.multipliers == 0) & jnp.isfinite(values)
-    longest = jnp.min(jnp.where(blocking, -values / approach, jnp.inf), initial=jnp.inf)
-    lands = (state.multipliers > 0) & (values < -1e-3 * product(jnp.abs(normals), jnp.abs(state.direction)))
-    return jnp.where(lands.any(), 1, jnp.maximum(longest, 1))
+    blocking = (approach > 0) & (values < 0) & (state.multipliers == 0) & xp.isfinite(values)
+    longest = xp.min(xp.where(blocking, -values / approach, np.inf), initial=np.inf)
+    lands = (state.multipliers > 0) & (values < -1e-3 * product(xp.abs(normals), xp.abs(state.direction)))
+    return xp.where(lands.any(), 1, xp.maximum(longest, 1))
 
 
 def _begin_line(state: Descent) -> Descent:
@@ -266,21 +273,21 @@ def _begin_line(state: Descent) -> Descent:
         direction=direction,
         multipliers=multipliers,
         residual=point.gradients[0] + product(multipliers, normals),
-        penalties=jnp.maximum(needed, (state.penalties + needed) / 2),
+        penalties=xp.maximum(needed, (state.penalties + needed) / 2),
     )
     rates = product(point.gradients, direction)
-    violation = jnp.maximum(point.values[1:] + rates[1:], 0) - jnp.maximum(point.values[1:], 0)
-    slope = jnp.minimum(rates[0] + product(state.penalties, violation), 0)
-    origin = _Probe(jnp.zeros_like(slope), _merit(state, point.values), slope, point)
+    violation = xp.maximum(point.values[1:] + rates[1:], 0) - xp.maximum(point.values[1:], 0)
+    slope = xp.minimum(rates[0] + product(state.penalties, violation), 0)
+    origin = _Probe(xp.zeros_like(slope), _merit(state, point.values), slope, point)
     return replace(
         state,
         status=_verdict(state, values, normals),
         longest=_longest_step(state, values, normals),
-        t=jnp.ones_like(slope),
+        t=xp.ones_like(slope),
         origin=origin,
         short=origin,
-        long=origin._replace(t=jnp.full_like(slope, jnp.inf)),
-        trials=jnp.zeros_like(state.trials),
+        long=origin._replace(t=xp.full_like(slope, np.inf)),
+        trials=xp.zeros_like(state.trials),
     )
 
 
@@ -288,30 +295,28 @@ def _between(short: _Probe, long: _Probe) -> Array:
     """The minimum of the cubic through both ends, kept away from them."""
     width = long.t - short.t
     mix = short.slope + long.slope - 3 * (long.merit - short.merit) / width
-    root = jnp.sqrt(mix**2 - short.slope * long.slope)
+    root = xp.sqrt(mix**2 - short.slope * long.slope)
     share = 1 - (long.slope + root - mix) / (long.slope - short.slope + 2 * root)
-    return short.t + width * jnp.where(jnp.isfinite(share), jnp.clip(share, 0.1, 0.8), 0.4)
+    return short.t + width * xp.where(xp.isfinite(share), xp.clip(share, 0.1, 0.8), 0.4)
 
 
 def _take_fresh(state: Descent, point: Point) -> Descent:
-    steepness = jnp.max(jnp.abs(point.gradients[0]) * state.scale)
+    steepness = xp.max(xp.abs(point.gradients[0]) * state.scale)
     first = state.updates < 0
     blind = (
         first
-        & jnp.all(point.gradients == 0)
-        & jnp.all(point.gradient_errors == 0)
+        & xp.all(point.gradients == 0)
+        & xp.all(point.gradient_errors == 0)
         & (point.value_errors[0] > 0)
     )
     return replace(
         state,
         best=point,
         first_cost=point.values[0],
-        inverse=state.inverse * jnp.where(first & (steepness > 0), _FIRST_STEP / steepness, 1),
-        updates=jnp.maximum(state.updates, 0),
-        first_gradient=jnp.where(first, jnp.abs(point.gradients[0]), state.first_gradient),
-        status=jnp.select(
-            [point.failure != 0, blind], [point.failure, int(Status.FLAT)], state.status
-        ).astype(jnp.int32),
+        inverse=state.inverse * xp.where(first & (steepness > 0), _FIRST_STEP / steepness, 1),
+        updates=xp.maximum(state.updates, 0),
+        first_gradient=xp.where(first, xp.abs(point.gradients[0]), state.first_gradient),
+        status=first_of([(point.failure != 0, point.failure), (blind, int(Status.FLAT))], state.status),
     )
 
 
@@ -320,7 +325,7 @@ def _take_trial(state: Descent, point: Point, settle: Array) -> tuple[Descent, A
     origin = state.origin
     along = _lagrangian_gradient(state, point) - _lagrangian_gradient(state, state.best)
     usable = (point.failure == 0) & state.region.contains(point.x, state.scale)
-    merit = jnp.where(usable, _merit(state, point.values), jnp.inf)
+    merit = xp.where(usable, _merit(state, point.values), np.inf)
     probe = _Probe(state.t, merit, origin.slope + product(along, state.direction), point)
     best = state.best
     noise = _rounding(state) + best.roughness[0]
@@ -331,51 +336,56 @@ def _take_trial(state: Descent, point: Point, settle: Array) -> tuple[Descent, A
     accept = falls & ((probe.slope >= _CURVATURE * origin.slope) | (state.t >= state.longest) | settle)
 
     short, long = select(falls, probe, state.short), select(falls, state.long, probe)
-    bracketed = jnp.isfinite(long.t)
+    bracketed = xp.isfinite(long.t)
     closed = ~accept & (
         (bracketed & _is_tiny(state, (long.t - short.t) * state.direction)) | (state.trials >= _MOST_TRIALS)
     )
-    t = jnp.where(bracketed, _between(short, long), jnp.minimum(_GROWTH * state.t, state.longest))
 
-    walled = closed & bracketed & ~jnp.isfinite(long.merit)
-    inverse = jnp.where(walled, state.inverse / 4, _learn(state, select(accept | ~bracketed, probe, long)))
-    tiny = _is_tiny(state, short.point.x - best.x)
-    steep = _is_steep(state, 1.0).any()
-    # Projection can bend a step uphill, so the rise is judged along the step really taken.
-    unexplained = long.merit - origin.merit > product(long.point.gradients[0], long.point.x - best.x) + noise
-    misled = closed & bracketed & ~walled & (long.slope < 0.5 * origin.slope) & unexplained & steep
-    gained = jnp.minimum(state.first_cost - origin.merit, 10 * best.value_errors[0])
-    idle = tiny | (
-        jnp.abs(origin.merit - short.merit) < jnp.maximum(state.least_gain, state.least_share * gained)
-    )
-    status = jnp.select(
-        [walled & tiny & (long.point.failure > 0), misled & (len(state.penalties) == 0)],
-        [long.point.failure, int(Status.NO_DESCENT)],
-        state.status,
-    )
-    ended = replace(
-        state,
-        best=short.point,
-        inverse=inverse,
-        updates=state.updates + 1,
-        stalls=jnp.where(idle, state.stalls + 1, 0),
-        status=status.astype(jnp.int32),
-    )
-    searching = replace(state, t=t, short=short, long=long, trials=state.trials + 1)
-    return select(accept | closed, ended, searching), accept | closed
+    def end() -> Descent:
+        walled = closed & bracketed & ~xp.isfinite(long.merit)
+        inverse = xp.where(walled, state.inverse / 4, _learn(state, select(accept | ~bracketed, probe, long)))
+        tiny = _is_tiny(state, short.point.x - best.x)
+        steep = _is_steep(state, 1.0).any()
+        # Projection can bend a step uphill, so the rise is judged along the step really taken.
+        unexplained = (
+            long.merit - origin.merit > product(long.point.gradients[0], long.point.x - best.x) + noise
+        )
+        misled = closed & bracketed & ~walled & (long.slope < 0.5 * origin.slope) & unexplained & steep
+        gained = xp.minimum(state.first_cost - origin.merit, 10 * best.value_errors[0])
+        idle = tiny | (
+            xp.abs(origin.merit - short.merit) < xp.maximum(state.least_gain, state.least_share * gained)
+        )
+        failures = [
+            (walled & tiny & (long.point.failure > 0), long.point.failure),
+            (misled & (len(state.penalties) == 0), int(Status.NO_DESCENT)),
+        ]
+        return replace(
+            state,
+            best=short.point,
+            inverse=inverse,
+            updates=state.updates + 1,
+            stalls=xp.where(idle, state.stalls + 1, 0),
+            status=first_of(failures, state.status),
+        )
+
+    def go_on() -> Descent:
+        t = xp.where(bracketed, _between(short, long), xp.minimum(_GROWTH * state.t, state.longest))
+        return replace(state, t=t, short=short, long=long, trials=state.trials + 1)
+
+    return either(accept | closed, end, go_on), accept | closed
 
 
-@jax.jit
 def tell(state: Descent, point: Point, settle: Array = False) -> Descent:
     """Takes the evaluation at `state.trial`, and sets the next trial or a final status.
 
     A negative `point.failure` marks a trial as too far without being an error. With `settle`, any decrease is
     accepted.
     """
-    after_trial, ended = _take_trial(state, point, settle)
-    following = select(state.fresh, _take_fresh(state, point), after_trial)
-    following = replace(
-        select(state.fresh | ended, _begin_line(following), following), fresh=jnp.array(False)
+    taken, ended = either(
+        state.fresh,
+        lambda: (_take_fresh(state, point), state.fresh),
+        lambda: _take_trial(state, point, settle),
     )
+    following = replace(either(ended, lambda: _begin_line(taken), lambda: taken), fresh=xp.array(False))
     trial = following.best.x + following.t * following.direction
     return replace(following, trial=state.region.project(trial, state.scale**2, state.scale)[0])

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from simjax import checks
+from simjax.compiling.algebra import algebra
+from simjax.compiling.namespace import select, with_row, xp
 from simjax.errors import BudgetTooSmall
 from simjax.gradients.differences import Differences
 from simjax.gradients.estimator import Setting
@@ -18,10 +20,10 @@ from simjax.program.region import Region
 from simjax.program.solution import History, Search
 from simjax.random.designs import Sampling
 from simjax.random.threefry import subkey
-from simjax.records import Array, PyTree, is_traced, record, replace, select
+from simjax.records import Array, PyTree, as_float, as_jax, is_traced, record, replace
 from simjax.solvers.sample_average import quasi_newton
 from simjax.solvers.sample_average.quasi_newton import RUNNING, Descent, Point
-from simjax.solvers.solver import Solver, report_progress, run_until, samplers_of
+from simjax.solvers.solver import Solver, replications, report_progress, report_value, run_until, samplers_of
 from simjax.status import Status
 
 DEFAULT_SAMPLE = 16_384
@@ -48,60 +50,67 @@ class SAAState:
 
     @property
     def value(self) -> Array:
-        return self.path[jnp.clip(self.evaluations - 1, 0, len(self.path) - 1), -1]
+        return self.path[
+            (jnp if is_traced(self) else np).clip(self.evaluations - 1, 0, len(self.path) - 1), -1
+        ]
 
     @property
     def done(self) -> Array:
         return self.descent.status != RUNNING
 
+    def status(self, if_running: Status) -> Array:
+        return self.descent.status + ~self.done * (int(if_running) - RUNNING)
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+
+@algebra(statics=3)
 def _start(
     steepest: bool, constraints: int, length: int, region: Region, x: Array, tolerance: Array
 ) -> tuple[Descent, Array]:
-    return quasi_newton.start(region, x, constraints, tolerance, steepest), jnp.zeros(
+    return quasi_newton.start(region, x, constraints, tolerance, steepest), xp.zeros(
         (length, len(x) + 1), x.dtype
     )
 
 
+def _signs(sign: int, x: Array, models: int) -> Array:
+    return np.array([sign] + [1] * (models - 1), x.dtype)
+
+
 def _point(sign: int, rough: bool, x: Array, slopes: list[Slope], share: Array) -> Point:
-    signs = jnp.ones(len(slopes), x.dtype).at[0].set(sign)
-    errors = jnp.stack([slope.value.stderr for slope in slopes])
-    failure = functools.reduce(jnp.maximum, [slope.value.status for slope in slopes])
+    signs = _signs(sign, x, len(slopes))
+    errors = xp.stack([slope.value.stderr for slope in slopes])
+    failure = functools.reduce(xp.maximum, [slope.value.status for slope in slopes])
     return Point(
         x,
-        signs * jnp.stack([slope.value.mean for slope in slopes]),
-        signs[:, None] * jnp.stack([slope.gradient for slope in slopes]),
+        signs * xp.stack([slope.value.mean for slope in slopes]),
+        signs[:, None] * xp.stack([slope.gradient for slope in slopes]),
         errors,
-        jnp.sqrt(jnp.stack([slope.variance for slope in slopes])),
+        xp.sqrt(xp.stack([slope.variance for slope in slopes])),
         errors * rough,
-        jnp.where(share < _TRUSTED, -1, failure).astype(jnp.int32),
+        xp.where(share < _TRUSTED, -1, failure).astype(np.int32),
     )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@algebra(statics=2)
 def _absorb(sign: int, rough: bool, state: SAAState, slopes: list[Slope]) -> SAAState:
     before = state.descent
     # At the reference itself every weight is one, so a low share there can only mean a failed replication.
-    share = jnp.where(
-        before.fresh, 1, functools.reduce(jnp.minimum, [slope.effective_share for slope in slopes])
+    share = xp.where(
+        before.fresh, 1, functools.reduce(xp.minimum, [slope.effective_share for slope in slopes])
     )
     descent = quasi_newton.tell(before, _point(sign, rough, before.trial, slopes, share), share < _NEAR)
-    share = jnp.where(jnp.all(descent.best.x == before.trial), share, state.share).astype(state.share.dtype)
+    share = xp.where(xp.all(descent.best.x == before.trial), share, state.share).astype(state.share.dtype)
     settings = state.settings
     if any(setting.reference is not None for setting in settings):
         moved = (share < _NEAR) & (descent.status <= 0)
         descent = select(moved, quasi_newton.restart(descent), descent)
-        values = descent.best.values.at[0].multiply(sign)
+        values = descent.best.values * _signs(sign, descent.t, len(slopes))
         settings = tuple(
             setting
             if setting.reference is None
             else select(moved, setting._replace(reference=descent.best.x, baseline=value), setting)
             for setting, value in zip(settings, values, strict=True)
         )
-    path = state.path.at[state.evaluations].set(
-        jnp.append(descent.best.x, sign * descent.best.values[0]), mode="drop"
-    )
+    path = with_row(state.path, state.evaluations, xp.append(descent.best.x, sign * descent.best.values[0]))
     return replace(
         state, descent=descent, settings=settings, evaluations=state.evaluations + 1, share=share, path=path
     )
@@ -139,11 +148,11 @@ class SampleProblem:
                 step = setting.step
                 if estimator.step is None and estimator.order == 2:
                     # Wider than one gradient needs, so that jumps blur into a slope worth following.
-                    step = jnp.maximum(step, 0.3 * scale * n**-0.2)
+                    step = (jnp if is_traced((step, scale, n)) else np).maximum(step, 0.3 * scale * n**-0.2)
                 return setting._replace(step=step, low=region.low, high=region.high)
             return setting._replace(reference=x) if sampler.is_scored(x, args) else setting
 
-        return tuple(of(sampler) for sampler in self.samplers)
+        return jax.tree.map(as_float, tuple(of(sampler) for sampler in self.samplers))
 
     def start(
         self, region: Region, x: Array, args: tuple, seed: Array, n: Array, tolerance: Array, length: int
@@ -155,7 +164,7 @@ class SampleProblem:
         tolerance = max(tolerance, 0.05) if self.is_rough else tolerance
         descent, path = _start(self.steepest, len(self.samplers) - 1, length, region, x, tolerance)
         settings = self.settings(region, descent.trial, args, seed, n, descent.scale)
-        return SAAState(descent, jax.tree.map(jnp.asarray, settings), seed, np.int32(0), descent.t + 1, path)
+        return SAAState(descent, settings, seed, np.int32(0), descent.t + 1, path)
 
     def evaluate(self, state: SAAState, args: tuple, n: Array) -> list[Slope]:
         pairs = zip(self.samplers, state.settings, strict=True)
@@ -175,6 +184,7 @@ class SampleProblem:
         def step(state: SAAState) -> SAAState:
             state = self.step(state, args, n)
             if not is_traced(state):
+                report_value(state.value)
                 report_progress(int(state.evaluations) * n * self.cost)
             return state
 
@@ -185,7 +195,7 @@ def default_evaluations(size: int) -> int:
     return min(300 + 40 * size, 3000)
 
 
-def history_of(state: SAAState, first: Array, each: Array) -> History:
+def history_of(state: SAAState, first: int, each: int) -> History:
     """The path so far, where each evaluation took `each` replications after `first` had been spent."""
     layout = state.descent.region.layout
     index: Array
@@ -195,7 +205,9 @@ def history_of(state: SAAState, first: Array, each: Array) -> History:
     else:
         index = np.arange(min(int(state.evaluations), len(state.path)))
         path = np.asarray(state.path)[index]
-    return History(layout.unravel(path[:, :-1]), path[:, -1], first + (index + 1) * each)
+    return History(
+        layout.unravel(path[:, :-1]), path[:, -1], replications(index + 1, each, len(state.path), first)
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -276,16 +288,14 @@ class SAA(Solver):
                 f"budget={budget} is less than one evaluation, which takes {pilot + each} replications"
             )
         state, interrupted = sample.solve(state, problem.args, n, most)
-        status = jnp.where(
-            state.done, state.descent.status, int(Status.INTERRUPTED if interrupted else limit)
-        )
-        evaluations = state.evaluations if is_traced(state) else int(state.evaluations)
+        status = state.status(Status.INTERRUPTED if interrupted else limit)
         reweighted = " by likelihood ratios" if state.settings[0].reference is not None else ""
         return Search(
-            state.x,
-            status,
-            pilot + evaluations * each,
-            history_of(state, pilot, each),
+            x=as_jax(state.x),
+            status=status,
+            replications=replications(state.evaluations, each, most, pilot),
+            history=history_of(state, pilot, each),
+            samplers=sample.samplers,
             effective_n=n,
             estimator=self.estimator,
             notes=(f"sample average approximation{reweighted}, n = {n:,}",),

@@ -1,0 +1,164 @@
+"""`jax.jit` for functions of a user's model: keyed on what the model computes, not on which object it is.
+
+A trace lasts while its model lives unchanged. An executable is shared by every trace with the same operations, and
+takes large constants as arguments, so it outlives the model without holding its data.
+"""
+
+import functools
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from simjax.compiling import fingerprint
+from simjax.compiling.namespace import on_device
+from simjax.compiling.versions import Version, key_of, pinned, recall, tracing
+from simjax.records import is_staging, is_traced
+
+SETTINGS = (
+    "jax_enable_x64", "jax_default_device", "jax_default_matmul_precision", "jax_default_prng_impl",
+    "jax_threefry_partitionable", "jax_numpy_dtype_promotion", "jax_numpy_rank_promotion", "jax_debug_nans",
+)  # fmt: skip
+_LARGEST_BAKED = 4096  # numbers in a constant
+_MOST_EXECUTABLES = 256
+# XLA leaves 512-bit vectors unused by default, and splitting a small program costs more than it saves.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_parallel_codegen_split_count": 1}
+
+_executables: OrderedDict[Hashable, Any] = OrderedDict()
+
+
+def _settings() -> Hashable:
+    return *[getattr(jax.config, name) for name in SETTINGS], jax.sharding.get_abstract_mesh()
+
+
+def _compile(lowered: Any) -> Any:
+    if jax.default_backend() == "cpu":
+        try:
+            return lowered.compile(_CPU_OPTIONS)
+        except jax.errors.JaxRuntimeError as error:
+            if "option" not in str(error):  # XLA's options come and go
+                raise
+    return lowered.compile()
+
+
+def _fixed_parts(structure: Any) -> list[Any]:
+    """The node types and static fields of a pytree, among which a user's function may be."""
+    node = structure.node_data()
+    if node is None:
+        return [None]
+    kind, fixed = node
+    parts = [kind, tuple(fixed) if isinstance(fixed, list) else fixed, len(children := structure.children())]
+    for child in children:
+        parts += _fixed_parts(child)
+    return parts
+
+
+class Trace:
+    """A function traced for one version of its model and one type of arguments."""
+
+    def __init__(self, function: Callable[..., Any], name: str, leaves: list, structure: Any) -> None:
+        def flat(*leaves: Any) -> Any:
+            return function(*jax.tree.unflatten(structure, leaves))
+
+        closed, self.out_info = jax.make_jaxpr(flat, return_shape=True)(*leaves)
+        self.jaxpr, self.structure = closed, jax.tree.structure(self.out_info)
+        lifted = [is_traced(constant) or np.size(constant) > _LARGEST_BAKED for constant in closed.consts]
+        self.data = [constant for constant, own in zip(closed.consts, lifted, strict=True) if own]
+        self.closes_over_tracer = is_traced(self.data)
+
+        def evaluate(data: list, leaves: list) -> list:
+            given = iter(data)
+            constants = [
+                next(given) if own else kept for kept, own in zip(closed.consts, lifted, strict=True)
+            ]
+            return jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves)
+
+        evaluate.__name__ = name
+        self.jitted = jax.jit(evaluate)
+        self.calls_host = False
+        self._ready: dict[Hashable, Any] = {}
+        self._compiling = threading.Lock()
+
+    def executable(self, leaves: list) -> Any:
+        places = tuple([leaf.sharding if getattr(leaf, "committed", False) else None for leaf in leaves])
+        with self._compiling:
+            if places not in self._ready:
+                self.data = jax.device_put(self.data)
+                traced = self.jitted.trace(self.data, leaves)
+                digest = fingerprint.of_program(traced.jaxpr)
+                self.calls_host = digest is None
+                homes = tuple(constant.sharding for constant in self.data)
+                key = digest, places, homes, tuple(traced.jaxpr.in_avals), _settings()
+                self._ready[places] = _executables.pop(key, None) or _compile(traced.lower())
+                if digest is not None:
+                    _executables[key] = self._ready[places]
+                if len(_executables) > _MOST_EXECUTABLES:
+                    _executables.popitem(last=False)
+            return self._ready[places]
+
+    def __call__(self, *arguments: Any) -> Any:
+        """Takes the arguments that are not static, of the types that it was traced for."""
+        leaves = jax.tree.leaves(arguments)
+        inline = self.closes_over_tracer or is_staging() or is_traced(leaves)
+        run = self.jitted if inline else self.executable(leaves)
+        return jax.tree.unflatten(self.structure, run(self.data, leaves))
+
+
+def _look_up(
+    function: Callable[..., Any], fixed: tuple, arguments: tuple, make: Callable[[list, Any], Any]
+) -> tuple[Any, list[Version]]:
+    leaves, structure = jax.tree.flatten(arguments)
+    versions: list[Version] = []
+    with pinned():
+        statics = key_of((fixed, *_fixed_parts(structure)), versions)
+        key = function, statics, tuple(map(jax.typeof, leaves)), _settings()
+
+        def traced() -> Any:
+            with tracing(versions), on_device():
+                return make(leaves, structure)
+
+        return recall(key, versions, traced), versions
+
+
+class Program:
+    """A jitted function whose first `statics` arguments are part of the program."""
+
+    def __init__(self, function: Callable[..., Any], statics: int) -> None:
+        self.function, self.statics = function, statics
+        functools.update_wrapper(self, function)
+
+    def trace(self, *arguments: Any) -> Trace:
+        fixed = arguments[: self.statics]
+        make = functools.partial(Trace, functools.partial(self.function, *fixed), self.function.__name__)
+        trace, versions = _look_up(self.function, fixed, arguments[self.statics :], make)
+        for version in versions if trace.calls_host else ():
+            version.ran = True
+        return trace
+
+    def __call__(self, *arguments: Any) -> Any:
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            with on_device():
+                return self.function(*arguments[: self.statics], *jax.device_put(arguments[self.statics :]))
+        return self.trace(*arguments)(*arguments[self.statics :])
+
+
+def program(statics: int = 0) -> Callable[[Callable[..., Any]], Program]:
+    return lambda function: Program(function, statics)
+
+
+def fact(statics: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Remembers a Python value that depends on the first `statics` arguments and on the types of the others."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(function)
+        def remembered(*arguments: Any) -> Any:
+            return _look_up(
+                function, arguments[:statics], arguments[statics:], lambda *_: function(*arguments)
+            )[0]
+
+        return remembered
+
+    return decorate

@@ -1,0 +1,27 @@
+"""Names of scopes by which the library tells the readers of a jaxpr what it knows of its own operations."""
+
+import contextlib
+from typing import Any
+
+import jax
+
+CONTINUOUS = "simjax_continuous"  # in its inputs, whatever it compares inside
+DISCRETE = "simjax_discrete"  # a draw of a count or a choice
+OPTIMUM = (
+    "simjax_optimum"  # a linear program: its value, which comes first, is continuous, and the rest is not
+)
+HELD = "simjax_held"  # fixed as x moves: the outcome of a scored draw, or a check of parameters
+ADVANCE = "simjax_advance"  # of a stream's counter
+
+
+def continuous_if_ours(law: Any) -> contextlib.AbstractContextManager:
+    """simjax vouches for its own laws, and a user's is read like the rest of the model."""
+
+    def is_ours(part: Any) -> bool:
+        if isinstance(part, tuple | list):
+            return all(map(is_ours, part))
+        if not hasattr(part, "log_prob"):
+            return True
+        return type(part).__module__.startswith("simjax.") and all(map(is_ours, vars(part).values()))
+
+    return jax.named_scope(CONTINUOUS) if is_ours(law) else contextlib.nullcontext()

@@ -1,0 +1,259 @@
+"""Reading a model's jaxpr for operations at which its cost may jump as x moves.
+
+Operations known to be continuous are listed, and all others are suspect: a list of known jumps would miss whatever
+the next JAX adds. No suspect is a proof. A suspect is only a doubt, since a kink written with `where` is one too.
+"""
+
+import functools
+import os
+import sysconfig
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from simjax.compiling.programs import fact, program
+from simjax.random.marks import CONTINUOUS, DISCRETE, HELD, OPTIMUM
+from simjax.random.stream import Kind, Mode, in_mode, open_stream
+from simjax.records import Array, PyTree, is_traced, replace
+from simjax.simulation.engine.footprint import operations
+from simjax.simulation.model import Model
+
+_CONTINUOUS = set(
+    """
+    add add_any sub mul div neg abs max min clamp pow integer_pow square sqrt rsqrt cbrt exp exp2 expm1 log log2
+    log1p logistic sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf erfc erf_inv lgamma digamma
+    polygamma igamma igammac regularized_incomplete_beta bessel_i0e bessel_i1e real imag conj complex fft
+    reduce_sum reduce_prod reduce_max reduce_min reduce_window_sum reduce_window_max reduce_window_min cumsum
+    cumprod cummax cummin cumlogsumexp dot_general conv_general_dilated cholesky triangular_solve
+    custom_linear_solve reshape broadcast_in_dim squeeze transpose rev concatenate stack unstack split tile slice
+    pad copy select_n gather scatter scatter-add scatter_add scatter-sub scatter-mul scatter_mul scatter-min
+    scatter-max dynamic_slice dynamic_update_slice convert_element_type sort top_k optimization_barrier name
+    device_put sharding_constraint pvary random_gamma
+    """.split()  # noqa: SIM905
+)
+# JAX's own functions that are continuous although they compare or stop a gradient inside.
+_CONTINUOUS_FUNCTIONS = set(
+    """
+    logaddexp logaddexp2 logsumexp softmax softmax_deprecated log_softmax softplus sparse_plus leaky_relu elu
+    celu selu hard_tanh ndtr ndtri log_ndtr hypot sinc xlogy xlog1py interp quantile gamma solve
+    """.split()  # noqa: SIM905
+)
+_CALLS = {"jit", "pjit", "closed_call", "checkpoint", "remat", "remat2", "custom_jvp_call", "custom_vjp_call"}
+_PLAIN_NAMES = {
+    **dict.fromkeys(["lt", "le", "gt", "ge", "eq", "ne", "is_finite"], "a comparison"),
+    **dict.fromkeys(["floor", "ceil", "round", "rem", "convert_element_type"], "a rounding"),
+    **dict.fromkeys(["argmin", "argmax", "sort", "top_k"], "a ranking"),
+    **dict.fromkeys(["custom_jvp_call", "custom_vjp_call"], "a custom derivative"),
+    "pure_callback": "a call to the host",
+    "div": "a sign",
+}
+_JAX = os.path.dirname(jax.__file__) + os.sep
+_OWN = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_MOST_NAMED = 6
+
+
+class Suspect(NamedTuple):
+    file: str
+    line: int
+    operation: str
+
+    def __str__(self) -> str:
+        return f"{self.file}:{self.line} ({self.operation})" if self.file else self.operation
+
+
+Taint = frozenset[Suspect] | None  # None does not depend on x; with no suspect, it does so continuously
+
+
+@dataclass(frozen=True)
+class Reading:
+    suspects: tuple[Suspect, ...]
+    scored: bool  # x reaches a draw that carries a likelihood ratio
+    in_density: bool  # a suspect lies on the way to such a draw
+    rejects: bool  # x reaches a rejection sampler, whose paths jump although its derivative is right
+    differentiable: bool
+
+    @property
+    def places(self) -> str:
+        more = len(self.suspects) - _MOST_NAMED
+        return ", ".join(map(str, self.suspects[:_MOST_NAMED])) + (f" and {more} more" if more > 0 else "")
+
+
+@functools.cache
+def _is_users(file: str) -> bool:
+    if file.startswith(_OWN):
+        return file.startswith(_OWN + "problems")
+    standard = file.startswith(sysconfig.get_path("stdlib")) and "site-packages" not in file
+    return not (standard or file.startswith((_JAX, "<frozen")))
+
+
+def _frames(equation: Any) -> list[Any]:
+    """From the innermost outwards."""
+    return list(getattr(equation.source_info.traceback, "frames", ()))
+
+
+def _at(equation: Any, operation: str) -> frozenset[Suspect]:
+    frame = next((frame for frame in _frames(equation) if _is_users(frame.file_name)), None)
+    return frozenset(
+        [Suspect(frame.file_name, frame.line_num, operation) if frame else Suspect("", 0, operation)]
+    )
+
+
+def _is_trusted(equation: Any) -> bool:
+    for frame in _frames(equation):
+        if not frame.file_name.startswith(_JAX):
+            return False
+        if frame.function_name.lstrip("_") in _CONTINUOUS_FUNCTIONS:
+            return True
+    return False
+
+
+def _join(taints: Any) -> Taint:
+    present = [taint for taint in taints if taint is not None]
+    return frozenset().union(*present) if present else None
+
+
+class _Walk:
+    def __init__(self) -> None:
+        self.rejects, self.differentiable = False, True
+        self.ruled = 0  # depth inside functions with a derivative of their own
+
+    def suspect(self, equation: Any, caller: Any) -> frozenset[Suspect]:
+        """`caller` is the call of a JAX function that holds the equation, whose own frames are of its first use."""
+        name = equation.primitive.name
+        if _is_trusted(equation):
+            return frozenset()
+        self.differentiable &= bool(self.ruled) or "callback" not in name
+        operation = caller.params.get("name", name).lstrip("_") if caller else _PLAIN_NAMES.get(name, name)
+        return _at(caller or equation, operation)
+
+    def through(self, closed: Any, inputs: list[Taint], caller: Any = None) -> list[Taint]:
+        jaxpr = getattr(closed, "jaxpr", closed)
+        known: dict[Any, Taint] = dict(zip(jaxpr.invars, inputs, strict=True))
+        magnitudes = set()
+
+        def read(variable: Any) -> Taint:
+            return None if hasattr(variable, "val") else known.get(variable)
+
+        for equation in jaxpr.eqns:
+            taints = [read(variable) for variable in equation.invars]
+            if (joined := _join(taints)) is None or HELD in (scopes := str(equation.source_info.name_stack)):
+                continue
+            name = equation.primitive.name
+            if name == "abs":
+                magnitudes.update(equation.outvars)
+            if CONTINUOUS in scopes:
+                outputs = [joined] * len(equation.outvars)
+            elif OPTIMUM in scopes:
+                outputs = [joined] + [joined | _at(equation, "a linear program's solution")] * (
+                    len(equation.outvars) - 1
+                )
+            elif DISCRETE in scopes:
+                outputs = [joined | _at(equation, "a discrete draw")] * len(equation.outvars)
+            elif name == "div" and taints[1] is not None and equation.invars[1] in magnitudes:
+                outputs = [joined | self.suspect(equation, caller)]
+            else:
+                outputs = self.apply(equation, taints, joined, caller)
+            known.update(zip(equation.outvars, outputs, strict=True))
+        return [read(variable) for variable in jaxpr.outvars]
+
+    def apply(self, equation: Any, taints: list[Taint], joined: frozenset, caller: Any) -> list[Taint]:
+        name, parameters = equation.primitive.name, equation.params
+        if name in _CALLS:
+            return self.call(equation, taints, caller)
+        if name == "cond":
+            branches = [self.through(branch, taints[1:], caller) for branch in parameters["branches"]]
+            return [_join([taints[0], *each]) for each in zip(*branches, strict=True)]
+        if name == "scan":
+            first, carried = scan_carry(equation)
+            return self.loop(parameters["jaxpr"], taints, first, carried, caller)
+        if name == "while":
+            test, own = parameters["cond_nconsts"], parameters["body_nconsts"]
+            carry = self.loop(parameters["body_jaxpr"], taints[test:], own, len(equation.outvars), caller)
+            (stops,) = self.through(parameters["cond_jaxpr"], taints[:test] + carry, caller)
+            return [_join([taint, stops]) for taint in carry]
+        self.rejects |= name == "random_gamma"
+        # Of a sort, only the leading key is continuous; what is carried along with it jumps at a tie.
+        smooth = [
+            name in _CONTINUOUS
+            and jnp.issubdtype(variable.aval.dtype, jnp.inexact)
+            and not (k and name == "sort")
+            for k, variable in enumerate(equation.outvars)
+        ]
+        # A count that depends on x has jumped already, and that is the place to name.
+        counts = all(
+            taint is None or (taint and not jnp.issubdtype(variable.aval.dtype, jnp.inexact))
+            for taint, variable in zip(taints, equation.invars, strict=True)
+        )
+        return [joined if counts or own else joined | self.suspect(equation, caller) for own in smooth]
+
+    def call(self, equation: Any, taints: list[Taint], caller: Any) -> list[Taint]:
+        inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+        source = getattr(inner, "jaxpr", inner).debug_info
+        file, custom = source.func_filename or "", equation.primitive.name.startswith("custom")
+        in_jax = file.startswith(_JAX)
+        self.ruled += custom
+        outputs = self.through(inner, taints, caller or (equation if in_jax else None))
+        self.ruled -= custom
+        if in_jax and source.func_name.lstrip("_") in _CONTINUOUS_FUNCTIONS:
+            return [None if taint is None else _join(taints) for taint in outputs]
+        if not custom:
+            return outputs
+        # A rule may depend on any input, and a user's need not be the function's derivative.
+        doubt = self.suspect(equation, caller) if _is_users(file) else None
+        return [_join([taint, doubt, *taints]) for taint in outputs]
+
+    def loop(self, body: Any, taints: list[Taint], first: int, carried: int, caller: Any) -> list[Taint]:
+        """Runs the carry to a fixed point."""
+        taints, carry = list(taints), slice(first, first + carried)
+        while True:
+            outputs = self.through(body, taints, caller)
+            grown = [_join(pair) for pair in zip(taints[carry], outputs[:carried], strict=True)]
+            if grown == taints[carry]:
+                return grown + outputs[carried:]
+            taints[carry] = grown
+
+
+def scan_carry(equation: Any) -> tuple[int, int]:
+    """Where a scan's carry starts among its inputs, and its length."""
+    return equation.params["num_consts"], equation.params["num_carry"]
+
+
+@program(statics=2)
+def _replication(model: Model, kind: Kind, counter: Array, x: PyTree, args: tuple, seed: Array) -> tuple:
+    rng = replace(in_mode(open_stream(seed), Mode(kind)), counter=counter)
+    outcome = model.run(x, rng, args, 0.0)
+    return outcome.rng.counter, outcome.rng.log_weight, outcome.cost, outcome.length
+
+
+def traced_replication(model: Model, kind: Kind, x: PyTree, args: tuple) -> Any:
+    """A jaxpr from the stream's counter, x and more, to the counter, the log-weight, the cost and a ratio's length."""
+    return _replication.trace(model, kind, np.uint32(0), x, args, np.zeros(2, np.uint32)).jaxpr
+
+
+@fact(statics=2)
+def read(model: Model, kind: Kind, x: PyTree, args: tuple) -> Reading:
+    """What stands between x and the cost when draws are made as an estimator of this `kind` makes them."""
+    closed, walk, own = traced_replication(model, kind, x, args), _Walk(), len(jax.tree.leaves(x))
+    inputs: list[Taint] = [frozenset() if 1 <= k <= own else None for k in range(len(closed.in_avals))]
+    _, weight, *terms = walk.through(closed, inputs)
+    return Reading(
+        tuple(sorted(_join([weight, *terms]) or ())),
+        weight is not None,
+        bool(weight),
+        walk.rejects,
+        walk.differentiable,
+    )
+
+
+@fact(statics=1)
+def operations_of(model: Model, x: PyTree, args: tuple) -> int:
+    """A rough count for one replication. Effort comes from it, not from a clock, so a key gives one answer."""
+    return max(operations(traced_replication(model, "pathwise", x, args)), 1)
+
+
+@fact(statics=1)
+def closes_over_tracer(model: Model, x: PyTree, args: tuple) -> bool:
+    return is_traced(traced_replication(model, "pathwise", x, args).consts)

@@ -1,0 +1,231 @@
+"""The default solver's rules of thumb, each once: a pure function from a probe and the limits to a list of stages."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from simjax.gradients.differences import Differences
+from simjax.gradients.spsa import SPSA
+from simjax.records import replace
+from simjax.solvers.approximation.sa import DEFAULT_BATCH, DEFAULT_STEPS
+from simjax.solvers.sample_average.growing import DEFAULT_BUDGET, default_tolerance
+from simjax.solving.probe import Probe
+
+# Work is counted in operations of the traced model. This much takes a laptop about a second.
+_MOMENT = 2**34
+_DERIVATIVE = 2  # simulations that autodiff costs, roughly
+_MOST_RELAXED = 30  # times the default tolerance, however much work has been done
+
+# Shares of the budget. A check only steers the search, so the search keeps most of it.
+_CHECK_SHARE, _RECHECK_SHARE, _ROUTE_SHARE = 0.08, 0.04, 0.03
+_SCOUT_SHARE, _THRIFTY_SCOUT_SHARE, _COMPASS_SHARE = 0.25, 0.1, 0.6
+_RECHECK_FROM, _ROUTE_FROM = 5000, 500  # a smaller budget is better spent on the search
+_CHECK_SIZES, _SHORTEST_ROUTE_CHECK = (4000, 120_000), 28
+_MOST_SCOUTS = 3
+
+_DENSE_VARIABLES = 100  # the most for a quasi-Newton matrix, and so for a gap bound
+_SAA_BUDGET = 20_000  # for each variable and model. With less, SA makes better use of it
+_SPSA_BUDGET = 400  # for each variable. With less, differences in every coordinate allow too few steps
+_FEWEST_SA_OBSERVATIONS = 12_000
+_TRAINING_STEPS = 2000
+
+LEVEL, _BATCHES = 0.95, 10  # fewer batches would widen Student's quantile by more than they save
+_BOUND_SIZES = 32, 16_384
+_GROWTH, MOST_ROUNDS = 4, 4
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What the user asked for, and how far the solve has come."""
+
+    budget: int | None = None
+    tolerance: float | None = None
+    certify: bool = True
+    spent: int = 0
+    scouts: int = 0  # rough searches after which the estimators changed; `_MOST_SCOUTS` once they did not
+    round: int = 0  # full searches that fell short
+
+    @property
+    def total(self) -> int:
+        return self.budget or DEFAULT_BUDGET
+
+    @property
+    def left(self) -> int:
+        return self.total - self.spent
+
+    def scouted(self, changed: bool) -> "Limits":
+        return replace(self, scouts=self.scouts + 1 if changed else _MOST_SCOUTS)
+
+
+@dataclass(frozen=True)
+class Grow:
+    """SAA on growing samples, to a share of the tolerance."""
+
+    estimators: tuple
+    budget: int
+    n: int
+    sobol: bool
+    precision: float
+
+
+@dataclass(frozen=True)
+class Approximate:
+    """SA. `trains` takes Adam's steps on a schedule, as suits many variables of one kind."""
+
+    estimators: tuple
+    budget: int
+    batch: int | None = None
+    average: bool = True
+    trains: bool = False
+
+
+@dataclass(frozen=True)
+class Poll:
+    """Compass search."""
+
+    budget: int
+
+
+@dataclass(frozen=True)
+class Recheck:
+    """Probes again at the new x, and along the way there."""
+
+    at_x: int
+    route: int
+
+
+@dataclass(frozen=True)
+class Bound:
+    """A gap bound, which may be wrong with chance `risk`. A batch takes from `least` to `most` replications."""
+
+    estimator: Any
+    batches: int
+    least: int
+    most: int
+    sobol: bool
+    risk: float
+
+
+Stage = Grow | Approximate | Poll | Recheck | Bound
+
+
+def check_allowance(limits: Limits, operations: int, share: float = _CHECK_SHARE) -> int:
+    """Replications for a check of a model that takes so many operations."""
+    ample = np.clip(_MOMENT // (2 * _DERIVATIVE * operations), *_CHECK_SIZES)
+    return int(min(share * limits.total, limits.left / 2, ample))
+
+
+def _estimators(probe: Probe, limits: Limits) -> tuple:
+    short = limits.left < _SPSA_BUDGET * probe.size and probe.size > 2
+    return tuple(SPSA() if short and isinstance(each, Differences) else each for each in probe.estimators)
+
+
+def _simulations(probe: Probe, estimators: tuple) -> list[int]:
+    return [estimator.replications(probe.size, True) for estimator in estimators]
+
+
+def work(probe: Probe) -> int:
+    """Operations in one observation of every gradient."""
+    counts = _simulations(probe, probe.estimators)
+    return sum(
+        source.operations * max(count, _DERIVATIVE)
+        for source, count in zip(probe.sources, counts, strict=True)
+    )
+
+
+def tolerance(probe: Probe, limits: Limits, mean: float, spread: float, spent: int) -> float:
+    """The gap that is not worth closing. Unless the user set it, it widens as closing it grows dear."""
+    if limits.tolerance is not None:
+        return limits.tolerance
+    moments = spent / sum(_simulations(probe, probe.estimators)) * work(probe) / _MOMENT
+    return default_tolerance(mean, spread) * (
+        1 if limits.budget else float(np.clip(4 * moments, 1, _MOST_RELAXED))
+    )
+
+
+def _suits_saa(probe: Probe, limits: Limits) -> bool:
+    ample = limits.total >= _SAA_BUDGET * probe.size * len(probe.sources)
+    return ample and probe.size <= _DENSE_VARIABLES and all(source.smooth for source in probe.sources)
+
+
+def _uses_sobol(probe: Probe, limits: Limits) -> bool:
+    return _suits_saa(probe, limits) and all(source.few_draws for source in probe.sources)
+
+
+def _search(probe: Probe, limits: Limits, effort: float, budget: int) -> Grow | Approximate:
+    """An `effort` of 1 should reach the tolerance on an ordinary problem."""
+    estimators = _estimators(probe, limits)
+    if _suits_saa(probe, limits):
+        n = min(int(256 * effort**2), 1024 * int(effort), budget // (50 * len(estimators)))
+        return Grow(
+            estimators,
+            budget,
+            max(n, 64 if budget > 6400 else 16),
+            _uses_sobol(probe, limits),
+            1 / (2 * effort),
+        )
+    cost = sum(_simulations(probe, estimators))
+    trains = probe.size > _DENSE_VARIABLES and len(estimators) == 1 and estimators[0].kind is not None
+    usual = DEFAULT_BATCH * (_TRAINING_STEPS if trains else DEFAULT_STEPS)
+    observations = usual if trains else np.clip(_MOMENT // work(probe), _FEWEST_SA_OBSERVATIONS, usual)
+    wanted = int(effort * observations * cost)
+    # A user's budget that is of the same order is theirs to have spent.
+    share = (
+        budget
+        if limits.budget is not None and budget < _GROWTH * effort * usual * cost
+        else min(wanted, budget)
+    )
+    # Differences of a rare event are mostly zero, so a small batch cannot tell where a constraint lies.
+    sparse = any(isinstance(each, Differences) for each in estimators[1:]) and share < 4000 * cost
+    batch = int(np.clip(share / cost / 20, 2, 32)) if sparse else None
+    if batch is None and limits.budget is None:  # whole vectors of lanes, for every core
+        batch = DEFAULT_BATCH * max(share // (cost * usual), 1)
+    return Approximate(estimators, share, batch, trains=trains)
+
+
+def _scout(probe: Probe, limits: Limits) -> list[Stage]:
+    """A fault can hide at the start, so an estimator that is not proved valid is checked again near the optimum."""
+    doubtful = [source for source in probe.sources if not source.settled]
+    if not doubtful or limits.scouts >= _MOST_SCOUTS or limits.total < _ROUTE_FROM:
+        return []
+    operations = max(source.operations for source in doubtful)
+    route = max(check_allowance(limits, operations, _ROUTE_SHARE), _SHORTEST_ROUTE_CHECK)
+    if limits.total >= _RECHECK_FROM:
+        search = _search(probe, limits, 0.15, int(_SCOUT_SHARE * limits.left))
+        return [search, Recheck(check_allowance(limits, operations, _RECHECK_SHARE), route)]
+    if limits.scouts or not any(source.smooth or not source.estimator.kind for source in doubtful):
+        return []
+    search = Approximate(_estimators(probe, limits), int(_THRIFTY_SCOUT_SHARE * limits.left), average=False)
+    return [search, Recheck(0 if all(source.smooth for source in doubtful) else route, route)]
+
+
+def _bound(probe: Probe, limits: Limits, effort: float) -> list[Stage]:
+    (cost, *constraints) = probe.sources
+    if not limits.certify or constraints or probe.size > _DENSE_VARIABLES or cost.estimator.kind is None:
+        return []
+    # A bound that decides whether to go on is looked at repeatedly, and the looks share the risk.
+    share = 0.5 ** min(limits.round + 1, MOST_ROUNDS - 1) if limits.tolerance else 1
+    affordable = _MOMENT // (work(probe) * _BATCHES * (4 + probe.size))
+    most = min(
+        np.clip(affordable, 2 * _BOUND_SIZES[0], _BOUND_SIZES[1]) * effort, limits.total / _BATCHES / 2
+    )
+    most = int(limits.total / _BATCHES if limits.tolerance else most)
+    least = int(np.clip(min(most, 256 * effort), _BOUND_SIZES[0], None))
+    return [
+        Bound(
+            cost.estimator, _BATCHES, least, max(most, least), _uses_sobol(probe, limits), (1 - LEVEL) * share
+        )
+    ]
+
+
+def plan(probe: Probe, limits: Limits) -> list[Stage]:
+    """The stages to run next. After a `Recheck`, and after a round that fell short, it is asked again."""
+    if scout := _scout(probe, limits):
+        return scout
+    cost, *constraints = probe.sources
+    if cost.shared_jumps and probe.is_box and not constraints and limits.total >= _ROUTE_FROM:
+        # Differences follow a blurred cost, whose optimum is not at the foot of a step.
+        return [_search(probe, limits, 1, int((1 - _COMPASS_SHARE) * limits.left)), Poll(limits.left)]
+    effort = _GROWTH**limits.round
+    return [_search(probe, limits, effort, limits.left), *_bound(probe, limits, effort)]

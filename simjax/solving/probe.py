@@ -1,0 +1,126 @@
+"""What the default solver finds out about a problem before it plans, and again when a search has moved."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from simjax.gradients.autodiff import Mixed
+from simjax.gradients.checking import evidence
+from simjax.gradients.checking.choice import Choice, by_differences, choose_estimator
+from simjax.gradients.estimator import Estimator
+from simjax.gradients.sampler import Sampler
+from simjax.program.problem import Problem
+from simjax.random.designs import SOBOL_DIMENSIONS
+from simjax.random.threefry import subkey
+from simjax.records import Array, replace
+from simjax.simulation.engine.replicate import Plan
+from simjax.simulation.model import traits
+
+_EDGE_SAMPLE = 4096
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where the gradient of the cost, or of one constraint, comes from."""
+
+    estimator: Estimator
+    reason: str
+    operations: int  # in one simulation
+    smooth: bool  # its sample average is continuous in x, and the gradient is exactly that average's
+    settled: bool  # no evidence from another x could change the estimator
+    few_draws: bool = False  # so that Sobol points pay
+    shared_jumps: bool = False  # every path jumps alike, so the expected cost jumps too
+
+
+@dataclass(frozen=True)
+class Probe:
+    size: int
+    is_box: bool
+    sources: tuple[Source, ...]  # the cost's, then each constraint's
+
+    @property
+    def estimators(self) -> tuple[Estimator, ...]:
+        return tuple(source.estimator for source in self.sources)
+
+
+def _sampler(problem: Problem, model: Any, estimator: Estimator) -> Sampler:
+    return Sampler.of(model, estimator, problem.layout, Plan(one_program=True), need_covariance=False)
+
+
+def _source(sampler: Sampler, choice: Choice, x: np.ndarray, args: tuple, settled: bool) -> Source:
+    sampler, model = replace(sampler, estimator=choice.estimator), sampler.model
+    smooth = choice.estimator == Mixed() and not sampler.pilot_size(x, args)
+    draws = (
+        traits(model, None, sampler.layout.unravel(x), args).draws if smooth and model.has_density else None
+    )
+    # A cost with no noise is no obstacle to Sobol points, but it has no stream to arrange them in either.
+    few_draws = draws is not None and draws <= SOBOL_DIMENSIONS
+    return Source(
+        choice.estimator,
+        choice.reason,
+        sampler.operations(x, args),
+        smooth,
+        settled,
+        few_draws,
+        choice.shared_jumps,
+    )
+
+
+def _probe_model(
+    problem: Problem, model: Any, x: np.ndarray, key: Array, allowance: float
+) -> tuple[Source, int]:
+    sampler, region, args = _sampler(problem, model, Mixed()), problem.region, problem.args
+    bounds = {"scale": region.typical_size(x), "low": region.low, "high": region.high}
+    on_bound = np.any((x == region.low) | (x == region.high) | (x == 0))
+    choice = choose_estimator(
+        sampler, x, args, subkey(key, 0), allowance * (0.8 if on_bound else 1), **bounds
+    )
+    spent, n = choice.replications, int(min(_EDGE_SAMPLE, (allowance - choice.replications) / 4))
+    if on_bound and n >= 2:
+        edge = evidence.at_edge(replace(sampler, estimator=choice.estimator), x, args, subkey(key, 1), n)
+        spent += edge.replications
+        if edge.fault:  # which holds only here, so the choice is made again elsewhere
+            return _source(sampler, by_differences(edge.fault), x, args, False), spent
+    return _source(sampler, choice, x, args, choice.proved or choice.estimator.kind is None), spent
+
+
+def probe(
+    problem: Problem, x: np.ndarray, key: Array, allowance: float, earlier: Probe | None = None
+) -> tuple[Probe, int]:
+    """The record at x, and the replications spent of `allowance`. A fault seen `earlier` is not forgotten."""
+    known: list[Source | None] = list(earlier.sources) if earlier else [None] * len(problem.models)
+    samplers = [_sampler(problem, model, Mixed()) for model in problem.models]
+    readings = [evidence.reading_of(sampler, x, problem.args) for sampler in samplers]
+    doubtful = sum(bool(reading.suspects or reading.scored) for reading in readings)
+    sources, spent = [], 0
+    for position, (model, before) in enumerate(zip(problem.models, known, strict=True)):
+        source = before
+        if source is None or not source.settled:
+            source, used = _probe_model(
+                problem, model, x, subkey(key, position), allowance / max(doubtful, 1)
+            )
+            spent += used
+            if before and before.estimator.kind == "score" and source.estimator == Mixed():
+                source = before
+        sources.append(source)
+    return Probe(len(x), problem.region.is_box, tuple(sources)), spent
+
+
+def probe_route(
+    problem: Problem, known: Probe, start: np.ndarray, end: np.ndarray, key: Array, allowance: float
+) -> tuple[Probe, int, dict[int, float]]:
+    """The record after a look at the way between two decisions, and the replications spent.
+
+    The last is the rise along the way of each model that jumped there, by its position.
+    """
+    sources, spent, rises = list(known.sources), 0, {}
+    doubtful = [k for k, source in enumerate(sources) if not source.settled and source.estimator.kind]
+    for k in doubtful:
+        sampler = _sampler(problem, problem.models[k], sources[k].estimator)
+        found = evidence.along(sampler, start, end, problem.args, subkey(key, k), allowance / len(doubtful))
+        spent += found.replications
+        if found.fault:
+            choice = by_differences(f"{found.fault}, on the way", shared_jumps=found.shared_jumps)
+            sources[k], rises[k] = _source(sampler, choice, end, problem.args, True), found.rise
+    return replace(known, sources=tuple(sources)), spent, rises

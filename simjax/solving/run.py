@@ -1,0 +1,229 @@
+"""Runs the default solver's stages, and asks for a new plan when there is new evidence."""
+
+import itertools
+from typing import Any
+
+import jax
+import numpy as np
+
+from simjax.gradients.differences import Differences
+from simjax.gradients.spsa import SPSA
+from simjax.program.problem import Problem
+from simjax.program.solution import Gap, History, Search
+from simjax.random.designs import Sobol
+from simjax.random.threefry import subkey
+from simjax.records import Array, replace
+from simjax.simulation.engine.replicate import Plan
+from simjax.simulation.estimate import sample_value
+from simjax.simulation.reading import operations_of
+from simjax.solvers.approximation.sa import SA
+from simjax.solvers.approximation.training import Training
+from simjax.solvers.derivative_free.compass import Compass
+from simjax.solvers.sample_average.growing import GrowingSAA, join_histories
+from simjax.solvers.solver import Solver, counting_from, report_stage
+from simjax.solving import plan as rules
+from simjax.solving.plan import Approximate, Bound, Grow, Limits, Poll, Recheck, Stage
+from simjax.solving.probe import Probe, probe, probe_route
+from simjax.solving.verdict import confirm
+from simjax.status import Status
+from simjax.validation.gap import gap_in_turn
+
+_USABLE = (Status.OK, Status.STEP_LIMIT, Status.BUDGET, Status.FLAT)
+_BISECTIONS, _RETREAT_SAMPLE = 6, 1024
+
+
+class Run:
+    """The state of one default solve. It holds no rule of thumb: those are in `plan`."""
+
+    def __init__(self, problem: Problem, key: Array, limits: Limits, mesh: Any) -> None:
+        self.problem, self.limits, self.mesh = problem, limits, mesh
+        self.keys = (subkey(key, tag) for tag in itertools.count(1))
+        self.x = self.start = problem.layout.ravel(problem.x0)  # and where the last search began
+        self.status, self.notes = Status.OK, list[str]()
+        self.histories: list[History] = []
+        self.probe: Probe | None = None
+        self.last: Search | None = None
+        self.curvature: Array | None = None
+        self.gap: Gap | None = None
+
+    def spend(self, replications: int) -> None:
+        self.limits = replace(self.limits, spent=self.limits.spent + int(replications))
+
+    def adopt(self, found: Search) -> None:
+        found = jax.device_get(found)
+        history = found.history
+        self.histories.append(replace(history, replications=history.replications + self.limits.spent))
+        self.start, self.x = self.x, self.problem.layout.ravel(found.x)
+        self.status, self.last, self.gap = Status(int(found.status)), found, None
+        self.notes += found.notes
+        self.spend(found.replications)
+        if self.status == Status.INTERRUPTED:
+            raise KeyboardInterrupt
+
+    @property
+    def from_here(self) -> Problem:
+        return replace(self.problem, x0=self.problem.layout.unravel(self.x))
+
+    def search(self, solver: Solver, budget: int) -> None:
+        self.curvature = None
+        self.adopt(solver.search(self.from_here, next(self.keys), min(budget, self.limits.left)))
+
+    def grow(self, stage: Grow, known: Probe) -> None:
+        def tolerance(mean: float, spread: float, spent: int) -> float:
+            return stage.precision * rules.tolerance(
+                known, self.limits, mean, spread, self.limits.spent + spent
+            )
+
+        solver = GrowingSAA(
+            n=stage.n, estimator=stage.estimators, sampling=Sobol() if stage.sobol else None, mesh=self.mesh
+        )
+        found, self.curvature = solver.grow(self.from_here, next(self.keys), stage.budget, tolerance)
+        self.adopt(found)
+
+    def recheck(self, stage: Recheck, before: Probe) -> None:
+        known = before
+        if stage.at_x:
+            known, spent = probe(self.problem, self.x, next(self.keys), stage.at_x, before)
+            self.spend(spent)
+        rises: dict[int, float] = {}
+        if known.estimators == before.estimators:
+            known, spent, rises = probe_route(
+                self.problem, known, self.start, self.x, next(self.keys), stage.route
+            )
+            self.spend(spent)
+        # A search that could not see a jump may have crossed it for the worse.
+        for position, rise in rises.items():
+            if position and rise > 0:
+                self.retreat(self.problem.models[position], min(stage.route // 2, _RETREAT_SAMPLE))
+            elif not position and self.problem.sign * rise > 0:
+                self.x = self.start
+        self.probe, self.status = known, Status.OK
+        self.limits = self.limits.scouted(known.estimators != before.estimators)
+        self.notes = [f"a rough search first: {self.notes[-1]}"]
+
+    def retreat(self, constraint: Any, n: int) -> None:
+        """Moves x back until the constraint binds, as far from there its differences are zero."""
+        problem, inside, outside, key = self.problem, self.start, self.x, next(self.keys)
+        for _ in range(_BISECTIONS):
+            middle = (inside + outside) / 2
+            value, _ = sample_value(constraint, problem.layout.unravel(middle), problem.args, key, n, Plan())
+            inside, outside = (middle, outside) if value.mean <= 0 else (inside, middle)
+        self.x = inside
+        self.spend(_BISECTIONS * n)
+
+    def bound(self, stage: Bound) -> None:
+        assert self.last is not None
+        solver = GrowingSAA(
+            estimator=stage.estimator, sampling=Sobol() if stage.sobol else None, mesh=self.mesh
+        )
+        # A sample problem as large as the search's own is about as optimistic as x is wrong.
+        behind = float(self.last.effective_n or 0) * (2 if self.limits.tolerance else 0.5)
+        n = int(np.clip(behind, stage.least, stage.most))
+        sample = solver.sample_problem(self.problem)
+        gap = gap_in_turn(
+            self.problem, sample, self.x, next(self.keys), n, stage.batches, 1 - stage.risk, self.curvature
+        )
+        self.gap = replace(gap, level=rules.LEVEL)
+        self.notes.append(
+            f"gap bound from {stage.batches} sample problems of {gap.estimate.n // stage.batches:,}"
+        )
+
+    def run(self, stage: Stage, known: Probe) -> None:
+        with counting_from(self.limits.spent, self.limits.budget):
+            match stage:
+                case Grow():
+                    report_stage("searching by SAA")
+                    self.grow(stage, known)
+                case Approximate(trains=True):
+                    report_stage("training")
+                    self.search(Training(stage.estimators[0], stage.batch, self.mesh), stage.budget)
+                case Approximate():
+                    report_stage("searching by SA")
+                    solver = SA(
+                        batch=stage.batch, estimator=stage.estimators, average=stage.average, mesh=self.mesh
+                    )
+                    self.search(solver, stage.budget)
+                case Poll():
+                    report_stage("searching by compass")
+                    self.search(Compass(self.mesh), stage.budget)
+                case Recheck():
+                    report_stage("checking the gradient again")
+                    self.recheck(stage, known)
+                case Bound():
+                    report_stage("bounding the gap")
+                    self.bound(stage)
+
+    def is_done(self) -> bool:
+        """Settles the status after a round, and says whether another would be of no use."""
+        assert self.last is not None
+        limits, gap = self.limits, self.gap
+        moved = not np.array_equal(self.x, self.problem.layout.ravel(self.problem.x0))
+        self.status = Status.OK if self.status == Status.FLAT and moved else self.status
+        if gap is not None and limits.tolerance:
+            self.status = Status.OK if gap.bound <= limits.tolerance else Status.BUDGET
+        elif self.status in (Status.OK, Status.FLAT):
+            self.status = confirm(self.problem, replace(self.last, status=self.status), next(self.keys))
+        price = gap.replications if gap is not None and limits.tolerance else 0
+        spent_out = limits.round + 1 == rules.MOST_ROUNDS or limits.left - price < limits.spent / 2
+        if self.status not in (Status.STEP_LIMIT, Status.BUDGET) or spent_out:
+            return True
+        self.limits = replace(
+            limits, round=limits.round + 1, spent=limits.spent + price
+        )  # the bound steered, so it counts
+        return False
+
+    def solve(self) -> None:
+        problem = self.problem
+        report_stage("reading the model")
+        operations = max(operations_of(model, problem.x0, problem.args) for model in problem.models)
+        self.probe, spent = probe(
+            problem, self.x, next(self.keys), rules.check_allowance(self.limits, operations)
+        )
+        self.spend(spent)
+        while True:
+            stages = rules.plan(self.probe, self.limits)
+            for stage in stages:
+                # A search misled by its gradient is the very thing that a recheck mends.
+                if self.status not in _USABLE and not (
+                    isinstance(stage, Recheck) and not self.status.is_failure
+                ):
+                    return
+                self.run(stage, self.probe)
+            if isinstance(stages[-1], Poll) or (not isinstance(stages[-1], Recheck) and self.is_done()):
+                return
+
+    def _reasons(self) -> list[str]:
+        if self.probe is None:
+            return []
+        used = self.last.estimator if self.last and self.last.estimator else self.probe.estimators
+        notes = []
+        for position, source in enumerate(self.probe.sources):
+            by_spsa = isinstance(used, tuple) and isinstance(used[position], SPSA)
+            reason = source.reason.replace("finite differences", "SPSA", 1) if by_spsa else source.reason
+            notes.append(
+                f"constraint {position - 1}'s gradient by {reason}" if position else f"gradient by {reason}"
+            )
+        return notes
+
+    def result(self) -> Search:
+        notes, tolerance = [*self._reasons(), *self.notes], self.limits.tolerance
+        if self.gap is not None and tolerance and self.gap.bound > tolerance:
+            notes.append(
+                f"the gap bound is above the tolerance of {tolerance:.3g}; a larger budget would tighten it"
+            )
+        if self.probe is not None and isinstance(self.probe.estimators[0], Differences):
+            notes.append("no gap bound: sample averages with jumps cannot be solved exactly")
+        layout = self.problem.layout
+        start = History(layout.unravel(self.x[None]), np.array([np.nan]), np.array([0]))
+        return Search(
+            x=layout.unravel(self.x),
+            status=self.status,
+            replications=self.limits.spent,
+            history=join_histories(self.histories or [start]),
+            gap=self.gap,
+            effective_n=self.last and self.last.effective_n,
+            estimator=self.probe and self.probe.estimators,
+            samplers=self.last.samplers if self.last else (),
+            vouched=True,
+            notes=tuple(notes),
+        )
