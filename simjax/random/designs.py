@@ -97,6 +97,14 @@ def _reversed_directions() -> np.ndarray:
     return _reverse_bits(np.stack(rows))
 
 
+@functools.cache
+def _digit_tables() -> np.ndarray:
+    """What each hexadecimal digit of a position adds to its point: digit's place, then dimension, then its value."""
+    bits = (np.arange(16)[:, None] >> np.arange(4) & 1).astype(U32)
+    directions = _reversed_directions().reshape(-1, 4, SOBOL_DIMENSIONS).swapaxes(1, 2)
+    return np.bitwise_xor.reduce(directions[:, :, None, :] * bits, axis=-1).reshape(len(directions), -1)
+
+
 @jax.jit
 def _sobol(key0: Array, key1: Array, index: Array, replicates: Array, counter: Array) -> Array:
     position = index // replicates
@@ -105,8 +113,9 @@ def _sobol(key0: Array, key1: Array, index: Array, replicates: Array, counter: A
     covered = counter < SOBOL_DIMENSIONS
     high, low = threefry(key0, key1, jnp.where(covered, first_of_net, index), counter)
     word = jnp.zeros_like(high)
-    for bit, directions in enumerate(_reversed_directions()):
-        word ^= ((position >> U32(bit)) & U32(1)) * jnp.take(directions, counter, mode="clip")
+    for place, table in enumerate(_digit_tables()):
+        entry = counter % U32(SOBOL_DIMENSIONS) * U32(16) + (position >> U32(4 * place) & U32(15))
+        word ^= jnp.asarray(table).at[entry].get(mode="promise_in_bounds")
     point = _reverse_bits(_scramble(word, high, low))
     return to_uniform(jnp.where(covered, point, high), jnp.where(covered, U32(2**31), low))
 

@@ -24,27 +24,24 @@ from simjax.simulation.engine.replicate import Plan
 from simjax.simulation.precision import in_model_precision
 from simjax.solvers.sample_average import quasi_newton
 from simjax.solvers.sample_average.quasi_newton import Descent
-from simjax.solvers.sample_average.saa import SampleProblem, default_evaluations
+from simjax.solvers.sample_average.saa import SAAState, SampleProblem, default_evaluations
 from simjax.solvers.solver import listening
 from simjax.status import Status
 from simjax.validation.discrete_gap import discrete_gap
 
 _INNER_TOLERANCE = 0.02  # standard errors, which leaves out 0.04% of a sample problem's own optimism
 _LEAST_SHARE = 1e-3  # of the gain, for ten steps or one a variable. Among kinks the gradient never vanishes
+# The default solver stops its sample problems sooner, and adds to each gain more than that leaves out.
+_ROUGH_TOLERANCE, _ROUGH_SHARE, _LEFT_OVER = 0.15, 0.05, 0.15
 _TOO_SLOW = "Their searches ran out of steps: try a decision nearer the optimum, another n, or float64."
 _LANES_AT_ONCE = 256
 
 
 def _solve_batch(
-    sample: SampleProblem, n: int, region: Region, x: Array, args: tuple, seed: Array, curvature: Array = None
+    sample: SampleProblem, n: int, state: SAAState, args: tuple
 ) -> tuple[tuple[Array, ...], Descent]:
     """One sample problem's average at x and at its optimum, its status, and its evaluations; and its last state."""
-    most = default_evaluations(len(x))
-    state = sample.start(region, x, args, seed, n, _INNER_TOLERANCE, most)
-    descent = replace(state.descent, least_share=state.descent.least_share + _LEAST_SHARE / max(len(x), 10))
-    if curvature is not None:
-        descent = replace(descent, inverse=curvature, updates=np.int32(1))
-    state, interrupted = sample.solve(replace(state, descent=descent), args, n, most)
+    state, interrupted = sample.solve(state, args, n, len(state.path))
     if interrupted:
         raise KeyboardInterrupt
     return (state.path[0, -1], state.value, state.status(Status.STEP_LIMIT), state.evaluations), state.descent
@@ -64,10 +61,17 @@ def gap_in_turn(
     n, region, rows = sample.samplers[0].plan.size(n), problem.region, []
     with listening(None):
         for index in range(batches):
-            row, descent = _solve_batch(sample, n, region, x, problem.args, subkey(key, index), curvature)
+            state = sample.start(
+                region, x, problem.args, subkey(key, index), n, _ROUGH_TOLERANCE, default_evaluations(len(x))
+            )
+            descent = quasi_newton.content_with(state.descent, _ROUGH_SHARE)
+            if curvature is not None:
+                descent = replace(descent, inverse=curvature, updates=np.int32(1))
+            row, descent = _solve_batch(sample, n, replace(state, descent=descent), problem.args)
             rows.append(row)
             curvature = quasi_newton.curvature(descent) if curvature is None else curvature
     at_x, optima, statuses, evaluations = map(np.array, zip(*rows, strict=True))
+    optima = optima + _LEFT_OVER * (optima - at_x)
     return gap_from_batches(
         problem, at_x, optima, int((statuses != 0).sum()), int(evaluations.sum()) * n, n, level
     )
@@ -77,9 +81,16 @@ def gap_in_turn(
 def _solve_batches(
     sample: SampleProblem, n: int, batches: int, region: Region, x: Array, args: tuple, key: Array
 ) -> tuple[Array, ...]:
-    return jax.vmap(lambda index: _solve_batch(sample, n, region, x, args, subkey(key, index))[0])(
-        jnp.arange(batches)
-    )
+    def solve_one(index: Array) -> tuple[Array, ...]:
+        state = sample.start(
+            region, x, args, subkey(key, index), n, _INNER_TOLERANCE, default_evaluations(len(x))
+        )
+        share = state.descent.least_share + _LEAST_SHARE / max(len(x), 10)
+        return _solve_batch(
+            sample, n, replace(state, descent=replace(state.descent, least_share=share)), args
+        )[0]
+
+    return jax.vmap(solve_one)(jnp.arange(batches))
 
 
 @in_model_precision

@@ -34,14 +34,16 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 def _as_the_caller(call: Callable[[Any], T]) -> Callable[[Any], T]:
     """JAX's settings are local to a thread, so a worker takes on those of the thread that asks."""
-    settings = {name.removeprefix("jax_"): getattr(jax.config, name) for name in SETTINGS}
-    mesh, variables = jax.sharding.get_mesh(), contextvars.copy_context()
+    settings = {name: getattr(jax.config, name) for name in SETTINGS}
+    mesh = None if jax.sharding.get_abstract_mesh().empty else jax.sharding.get_mesh()
+    variables = contextvars.copy_context()
 
     def finish(item: Any) -> T:
         with contextlib.ExitStack() as stack:
             for name, value in settings.items():
-                stack.enter_context(getattr(jax, name)(value))
-            if not mesh.empty:
+                if getattr(jax.config, name) != value:
+                    stack.enter_context(getattr(jax, name.removeprefix("jax_"))(value))
+            if mesh is not None:
                 stack.enter_context(jax.set_mesh(mesh))
             return jax.block_until_ready(variables.copy().run(call, item))
 

@@ -26,6 +26,7 @@ RELATIVE_TOLERANCE = 1e-3  # of the cost's standard deviation
 STAGE_TOLERANCE = 0.1  # standard errors; solving a small sample more finely is wasted
 _FEWEST_EVALUATIONS = 6  # a stage that cannot afford these is not begun
 _LEAST_GAIN = 0.01  # of the tolerance. Among kinks the gradient never vanishes, so small gains end a stage
+_LAST_GAINS = 0.05  # or gains that are this share of the stage's
 _SIGNIFICANCE = 0.05
 
 Tolerance = Callable[
@@ -119,6 +120,8 @@ class GrowingSAA(Solver):
         if limit < pilot + 2 * n * sample.cost:
             raise BudgetTooSmall(f"budget={budget} is less than two evaluations of the first sample: lower n")
         state = sample.start(problem.region, x, args, subkey(key, 0), n, STAGE_TOLERANCE, length)
+        if not problem.subject_to:
+            state = replace(state, descent=quasi_newton.content_with(state.descent, _LAST_GAINS))
         tolerance = tolerance_for(0.0, 0.0, 0)
         while True:
             each = n * sample.cost

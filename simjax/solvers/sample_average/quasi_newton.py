@@ -199,8 +199,17 @@ def _size(state: Descent) -> Array:
     return xp.maximum(xp.abs(state.best.x), 0.01 * state.scale)
 
 
+def _patience(state: Descent) -> int:
+    return min(len(state.scale) + 2, 12)
+
+
 def is_stalled(state: Descent) -> Array:
-    return state.stalls >= min(len(state.scale) + 2, 12)
+    return state.stalls >= _patience(state)
+
+
+def content_with(state: Descent, share: float) -> Descent:
+    """Stops once a run of line searches adds less than this share to the gain. Among kinks, gains never end."""
+    return replace(state, least_share=state.least_share + share / _patience(state))
 
 
 def curvature(state: Descent) -> Array:
