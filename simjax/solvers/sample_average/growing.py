@@ -175,6 +175,8 @@ class GrowingSAA(Solver):
         self, sample: SampleProblem, state: SAAState, args: tuple, seed: Array, n: int
     ) -> SAAState:
         descent = quasi_newton.restart(state.descent)
+        if (inverse := quasi_newton.curvature(state.descent)) is not None:
+            descent = replace(descent, inverse=inverse)
         settings = sample.settings(
             descent.region, descent.trial, args, seed, n, descent.region.typical_size(descent.trial)
         )

@@ -56,6 +56,9 @@ class Descent:
     least_share: Array
     first_cost: Array
     inverse: Array  # of the Hessian
+    coarse_inverse: (
+        Array  # as it was after the last step that gained, before short steps among kinks shrank it
+    )
     updates: Array
     direction: Array
     multipliers: Array
@@ -93,6 +96,7 @@ def start(region: Region, x: Array, constraints: int, tolerance: Array, steepest
         least_share=zero,
         first_cost=zero,
         inverse=xp.diag(scale**2),
+        coarse_inverse=xp.diag(scale**2),
         updates=count - 1,
         direction=rows[0],
         multipliers=multipliers,
@@ -214,7 +218,7 @@ def content_with(state: Descent, share: float) -> Descent:
 
 def curvature(state: Descent) -> Array:
     """The inverse Hessian for another search to start from. A stall among kinks has shrunk it, and gives None."""
-    return None if is_stalled(state) or state.updates < 1 else state.inverse
+    return None if state.updates < 1 else state.coarse_inverse if is_stalled(state) else state.inverse
 
 
 def _widen_if_stalled(state: Descent) -> Descent:
@@ -372,6 +376,9 @@ def _take_trial(state: Descent, point: Point, settle: Array) -> tuple[Descent, A
             state,
             best=short.point,
             inverse=inverse,
+            coarse_inverse=xp.where(
+                ~idle & (origin.merit - short.merit > 0.02 * gained), inverse, state.coarse_inverse
+            ),
             updates=state.updates + 1,
             stalls=xp.where(idle, state.stalls + 1, 0),
             status=first_of(failures, state.status),
