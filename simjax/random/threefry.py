@@ -31,7 +31,9 @@ def threefry(key0: Array, key1: Array, left: Array, right: Array) -> tuple[Array
             )
             right = lax.bitwise_xor(rotated, left)
         left = left + schedule[(group + 1) % 3]
-        right = right + (schedule[(group + 2) % 3] + U32(group + 1))
+        right = (
+            right + schedule[(group + 2) % 3] + U32(group + 1)
+        )  # a sum of keys alone would be compiled apart
     return left, right
 
 
@@ -68,6 +70,11 @@ def to_uniform(high: Array, low: Array) -> Array:
         return lax.min((steps + 0.5) * 2.0**-31, np.float32(1 - 2.0**-24)) / one
     mantissa = (high.astype(np.uint64) << np.uint64(20)) | (low >> U32(12)).astype(np.uint64)
     return (lax.bitcast_convert_type(mantissa | np.uint64(0x3FF << 52), np.float64) - (1 - 2.0**-53)) / one
+
+
+def stored(count: Array) -> Array:
+    """The same integers, computed once however many operations use them. It is `to_uniform`'s division by 1."""
+    return lax.div(count, ((count.astype(U32) | U32(2**31)) >> U32(31)).astype(count.dtype))
 
 
 def inside_unit_interval(u: Array) -> Array:
