@@ -17,6 +17,8 @@ from simjax.random.distributions.discrete import (
     Categorical,
     Empirical,
     Geometric,
+    Multinomial,
+    NegativeBinomial,
     Poisson,
 )
 from simjax.random.distributions.distribution import Distribution
@@ -35,7 +37,9 @@ __all__ = [
     "Geometric",
     "Gumbel",
     "LogNormal",
+    "Multinomial",
     "MultivariateNormal",
+    "NegativeBinomial",
     "Normal",
     "Poisson",
     "Triangular",
