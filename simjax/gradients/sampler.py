@@ -212,7 +212,7 @@ class Sampler:
 
     def moments(self, x: Array, args: tuple, setting: Setting, seed: Array, n: Array) -> Moments:
         observe = replace(self, plan=Plan(), need_covariance=True)  # which an observation does not depend on
-        return replicate(observe, (x, args, setting), seed, n // self.group, self.plan, full=self.full)
+        return replicate(observe, (x, args, setting), seed, -(-n // self.group), self.plan, full=self.full)
 
     def sample(self, x: Array, args: tuple, setting: Setting, seed: Array, n: Array) -> Slope:
         sample = self.moments(x, args, setting, seed, n)

@@ -15,7 +15,7 @@ from simjax.errors import SimulationError
 from simjax.random.designs import SOBOL_DIMENSIONS, Sampling, Sobol
 from simjax.random.stream import Mode, Stream, in_mode, open_stream
 from simjax.random.threefry import subkey
-from simjax.records import Array, PyTree, as_jax, float_type, is_traced, record
+from simjax.records import Array, PyTree, as_jax, float_type, is_traced, record, replace
 from simjax.simulation.audit import invalid_parameter
 from simjax.simulation.controls import Controls, as_controls, regress_out
 from simjax.simulation.engine.moments import NO_FAILURE, Moments
@@ -164,16 +164,24 @@ def sample_value(
 ) -> tuple[Estimate, Array]:
     """The estimate and the first replication that failed, with no checks and no errors."""
     if baseline is None:
-        baseline = pilot_baseline(model, x, args, seed) if model.is_ratio else np.zeros((), float_type())
+        baseline = (
+            pilot_baseline(model, x, args, seed, as_for=plan.as_for)
+            if model.is_ratio
+            else np.zeros((), float_type())
+        )
     full = model.is_ratio or bool(controls)
     sample = replicate(_Cost(model, controls), (x, args, baseline), seed, n, plan, full=full)
     return _summarise(model.is_ratio, sample, baseline, n), sample.first_failure
 
 
-def pilot_baseline(model: Model, x: PyTree, args: tuple, seed: Array, n: int = PILOT) -> Array:
+def pilot_baseline(
+    model: Model, x: PyTree, args: tuple, seed: Array, n: int = PILOT, as_for: int | None = None
+) -> Array:
     """The mean of a small sample that is independent of the one drawn from `seed`."""
     zero = np.zeros((), float_type())
-    return as_baseline(sample_value(model, x, args, subkey(seed, 1), n, Plan(), baseline=zero)[0].mean)
+    return as_baseline(
+        sample_value(model, x, args, subkey(seed, 1), n, Plan(as_for=as_for), baseline=zero)[0].mean
+    )
 
 
 def as_baseline(mean: Array) -> Array:
@@ -239,9 +247,8 @@ def estimate(
     model, args, plan = as_model(model), as_args(args), Plan.of(sampling, chunk, mesh)
     check_sampling(model, plan)
     x, seed = as_arrays(x, keep_integers=_holds_integer_arrays(x)), subkey(key, 0)
-    value, first = sample_value(
-        model, x, args, seed, plan.size(checks.sample_size(n)), plan, as_controls(controls)
-    )
+    n = plan.size(checks.sample_size(n))
+    value, first = sample_value(model, x, args, seed, n, replace(plan, as_for=n), as_controls(controls))
     value = with_known_counts(value)
     raise_on_failure(value, model, x, args, seed, first, plan)
     if not is_traced(value):

@@ -20,7 +20,7 @@ class Auto(Solver):
 
     It reads the cost and each constraint for jumps, checks any that may have one, and gives each the valid
     estimator with the least error for the work. It searches by growing SAA where sample paths are continuous and
-    the budget is ample, by Adam beyond 100 variables, and otherwise by SA, which a compass search follows up if
+    the budget is ample, and otherwise by SA, which a compass search follows up if
     the expected cost itself jumps. It then bounds the gap, except with finite differences, with `subject_to`, or
     beyond 100 variables. The budget covers the checks, but not the last bound, which changes nothing. Call it
     eagerly, not under `jit`.

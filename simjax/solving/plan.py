@@ -27,8 +27,9 @@ _MOST_SCOUTS = 3
 _DENSE_VARIABLES = 100  # the most for a quasi-Newton matrix, and so for a gap bound
 _SAA_BUDGET = 20_000  # for each variable and model. With less, SA makes better use of it
 _SPSA_BUDGET = 400  # for each variable. With less, differences in every coordinate allow too few steps
-_FEWEST_SA_OBSERVATIONS = 12_000
-_TRAINING_STEPS = 2000
+# A costly model takes fewer and wider steps, since a narrow batch leaves lanes and cores idle. Many variables
+# need many steps, whatever they cost.
+_COSTLY, _WIDE_BATCH, _FEW_STEPS = 2**17, 512, 100
 
 LEVEL, _BATCHES = 0.95, 10  # fewer batches would widen Student's quantile by more than they save
 _BOUND_SIZES = 32, 16_384
@@ -71,13 +72,12 @@ class Grow:
 
 @dataclass(frozen=True)
 class Approximate:
-    """SA. `trains` takes Adam's steps on a schedule, as suits many variables of one kind."""
+    """Stochastic approximation."""
 
     estimators: tuple
     budget: int
     batch: int | None = None
     average: bool = True
-    trains: bool = False
 
 
 @dataclass(frozen=True)
@@ -166,22 +166,20 @@ def _search(probe: Probe, limits: Limits, effort: float, budget: int) -> Grow | 
             1 / (2 * effort),
         )
     cost = sum(_simulations(probe, estimators))
-    trains = probe.size > _DENSE_VARIABLES and len(estimators) == 1 and estimators[0].kind is not None
-    usual = DEFAULT_BATCH * (_TRAINING_STEPS if trains else DEFAULT_STEPS)
-    observations = usual if trains else np.clip(_MOMENT // work(probe), _FEWEST_SA_OBSERVATIONS, usual)
-    wanted = int(effort * observations * cost)
+    wide = limits.budget is None and work(probe) >= _COSTLY and probe.size <= _DENSE_VARIABLES
+    steps = min(_FEW_STEPS + 10 * probe.size, DEFAULT_STEPS) if wide else DEFAULT_STEPS
+    usual = _WIDE_BATCH if wide else DEFAULT_BATCH
+    wanted = int(max(effort, _FEW_STEPS / 3 / steps) * steps * usual * cost)
     # A user's budget that is of the same order is theirs to have spent.
-    share = (
-        budget
-        if limits.budget is not None and budget < _GROWTH * effort * usual * cost
-        else min(wanted, budget)
-    )
+    share = budget if limits.budget is not None and budget < _GROWTH * wanted else min(wanted, budget)
     # Differences of a rare event are mostly zero, so a small batch cannot tell where a constraint lies.
-    sparse = any(isinstance(each, Differences) for each in estimators[1:]) and share < 4000 * cost
-    batch = int(np.clip(share / cost / 20, 2, 32)) if sparse else None
-    if batch is None and limits.budget is None:  # whole vectors of lanes, for every core
-        batch = DEFAULT_BATCH * max(share // (cost * usual), 1)
-    return Approximate(estimators, share, batch, trains=trains)
+    if any(isinstance(each, Differences) for each in estimators[1:]) and share < 4000 * cost:
+        return Approximate(estimators, share, int(np.clip(share / cost / 20, 2, 32)))
+    return Approximate(
+        estimators,
+        share,
+        None if limits.budget else usual * max(share // (cost * usual * 2 * DEFAULT_STEPS), 1),
+    )
 
 
 def _scout(probe: Probe, limits: Limits) -> list[Stage]:

@@ -17,14 +17,13 @@ from simjax.simulation.engine.replicate import Plan
 from simjax.simulation.estimate import sample_value
 from simjax.simulation.reading import operations_of
 from simjax.solvers.approximation.sa import SA
-from simjax.solvers.approximation.training import Training
 from simjax.solvers.derivative_free.compass import Compass
 from simjax.solvers.sample_average.growing import GrowingSAA, join_histories
 from simjax.solvers.solver import Solver, counting_from, report_stage
 from simjax.solving import plan as rules
 from simjax.solving.plan import Approximate, Bound, Grow, Limits, Poll, Recheck, Stage
 from simjax.solving.probe import Probe, probe, probe_route
-from simjax.solving.verdict import confirm
+from simjax.solving.verdict import confirm, on_one_program
 from simjax.status import Status
 from simjax.validation.gap import gap_in_turn
 
@@ -134,9 +133,6 @@ class Run:
                 case Grow():
                     report_stage("searching by SAA")
                     self.grow(stage, known)
-                case Approximate(trains=True):
-                    report_stage("training")
-                    self.search(Training(stage.estimators[0], stage.batch, self.mesh), stage.budget)
                 case Approximate():
                     report_stage("searching by SA")
                     solver = SA(
@@ -161,7 +157,7 @@ class Run:
         self.status = Status.OK if self.status == Status.FLAT and moved else self.status
         if gap is not None and limits.tolerance:
             self.status = Status.OK if gap.bound <= limits.tolerance else Status.BUDGET
-        elif self.status in (Status.OK, Status.FLAT):
+        elif self.status in _USABLE:
             self.status = confirm(self.problem, replace(self.last, status=self.status), next(self.keys))
         price = gap.replications if gap is not None and limits.tolerance else 0
         spent_out = limits.round + 1 == rules.MOST_ROUNDS or limits.left - price < limits.spent / 2
@@ -223,7 +219,7 @@ class Run:
             gap=self.gap,
             effective_n=self.last and self.last.effective_n,
             estimator=self.probe and self.probe.estimators,
-            samplers=self.last.samplers if self.last else (),
+            samplers=tuple(map(on_one_program, self.last.samplers)) if self.last else (),
             vouched=True,
             notes=tuple(notes),
         )

@@ -9,11 +9,10 @@ import numpy as np
 
 from simjax import checks, deadline
 from simjax.errors import SimulationError, SimulationWarning
-from simjax.gradients.estimator import Setting
 from simjax.program.problem import Problem, as_problem
 from simjax.program.solution import History, Search, Solution
 from simjax.random.threefry import subkey
-from simjax.records import Array, as_float, is_traced, replace
+from simjax.records import Array, is_traced, replace
 from simjax.simulation.engine.replicate import Plan
 from simjax.simulation.estimate import (
     Estimate,
@@ -40,15 +39,15 @@ _HURRIED_WORK, _SMALLEST_REPORT = 2**31, 32  # for a solve that was cut short
 
 def _fresh_value(problem: Problem, position: int, search: Search, seed: Array, n: int, mesh: Any) -> Estimate:
     model, x, args = problem.models[position], search.x, problem.args
-    sampler = search.samplers[position] if search.vouched and search.samplers else None
-    if sampler and sampler.estimator.kind and sampler.plan.one_program:
-        flat = problem.layout.ravel(x)
-        # The search's own program gives the value too, sooner than another could be compiled.
-        if not sampler.pilot_size(flat, args) and n * sampler.operations(flat, args) < _WORTH_COMPILING:
-            value = sampler.sample(flat, args, Setting(as_float(0)), seed, sampler.plan.size(n)).value
-            if value.status == Status.OK:
-                return with_known_counts(value)
     plan = Plan.of(best_sampling(model, x, args, n), None, mesh)
+    if search.vouched and search.samplers and mesh is None:
+        sampler, flat = search.samplers[position], problem.layout.ravel(x)
+        as_precise = type(sampler.plan.sampling) is type(plan.sampling) and sampler.group == 1
+        # The search's own program gives the value too, sooner than another could be compiled.
+        if as_precise and n * sampler.cost * sampler.operations(flat, args) < _WORTH_COMPILING:
+            setting, size = sampler.setting(flat, args, seed, n), sampler.plan.size(n)
+            if (value := sampler.sample(flat, args, setting, seed, size).value).status == Status.OK:
+                return with_known_counts(value)
     value, first = sample_value(model, x, args, seed, plan.size(n), replace(plan, as_for=n))
     value = with_known_counts(value)
     raise_on_failure(value, model, x, args, seed, first, plan)

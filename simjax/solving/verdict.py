@@ -1,5 +1,6 @@
 """The evidence that "converged" needs, whichever solver says it: a valid gradient, and no gain to be had nearby."""
 
+import jax
 import numpy as np
 
 from simjax.compiling.namespace import epsilon
@@ -10,6 +11,7 @@ from simjax.program.solution import Search
 from simjax.random.threefry import subkey
 from simjax.records import Array, as_float, replace
 from simjax.simulation.engine.replicate import Plan
+from simjax.solvers.approximation.sa import DEFAULT_BATCH
 from simjax.solvers.sample_average.saa import SampleProblem
 from simjax.solvers.solver import listening
 from simjax.status import Status
@@ -21,6 +23,7 @@ _DENSE_VARIABLES = 100
 _CHANCE = 4  # standard errors
 # A gain matters if it passes these shares of the cost's spread and of all that the search gained.
 _OF_SPREAD, _OF_JOURNEY = 0.02, 1e-4
+_SHORTEST_PATH = 30
 _NEARBY, _MOST_NEIGHBOURS = 0.1, 8
 
 
@@ -29,7 +32,12 @@ def _size(samplers: tuple[Sampler, ...], x: Array, args: tuple) -> int:
     return int(np.clip(_WORK // work, *_SIZES))
 
 
-def _for_checks(sampler: Sampler) -> Sampler:
+def on_one_program(sampler: Sampler) -> Sampler:
+    """The same gradient, on the program that the search left compiled if there is one."""
+    if sampler.plan.one_program:
+        return sampler
+    if sampler.group > 1:
+        return sampler.for_every_core(DEFAULT_BATCH)
     return Sampler(
         sampler.model, sampler.estimator, sampler.layout, Plan(one_program=True), need_covariance=False
     )
@@ -38,7 +46,7 @@ def _for_checks(sampler: Sampler) -> Sampler:
 def bias(problem: Problem, samplers: tuple[Sampler, ...], start: Array, end: Array, key: Array) -> str | None:
     """Why a gradient that a search followed is biased, at its end or on the way there; None if it is not."""
     region, args = problem.region, problem.args
-    for sampler in map(_for_checks, samplers):
+    for sampler in map(on_one_program, samplers):
         if sampler.estimator.kind is None:
             continue
         n = _size((sampler,), end, args)
@@ -66,7 +74,7 @@ def _is_surrounded(problem: Problem, sampler: Sampler, x: Array, key: Array) -> 
 
 def _can_gain(problem: Problem, search: Search, x: Array, key: Array) -> bool:
     """Whether a fresh sample shows a slope at x that noise cannot explain, and a descent along it that matters."""
-    sample, args = SampleProblem(tuple(map(_for_checks, search.samplers)), problem.sign), problem.args
+    sample, args = SampleProblem(tuple(map(on_one_program, search.samplers)), problem.sign), problem.args
     n, most = _size(sample.samplers, x, args), 30 + 5 * len(x)
     state = sample.start(problem.region, x, args, key, n, 0.1, most)
     slopes = sample.evaluate(state, args, n)
@@ -89,12 +97,32 @@ def _can_gain(problem: Problem, search: Search, x: Array, key: Array) -> bool:
     return bool(first - state.descent.best.values[0] > matters)
 
 
+def _was_improving(problem: Problem, search: Search, key: Array) -> bool:
+    """Whether the last third of a walk beats the third before it, on a fresh sample.
+
+    Among many variables, such as a network's weights, some drift for ever at no cost, so only the cost can tell.
+    """
+    path = np.hstack([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(search.history.x)])
+    if len(path) < _SHORTEST_PATH:
+        return True
+    sampler, args, n = on_one_program(search.samplers[0]), problem.args, _SIZES[1]
+    setting = sampler.setting(path[-1], args, key, n)
+    points = [path[0], *(as_float(part.mean(0)) for part in np.array_split(path, 3)[1:])]
+    first, middle, last = (sampler.sample(point, args, setting, key, n) for point in points)
+    gain, journey = (problem.sign * (each.value.mean - last.value.mean) for each in (middle, first))
+    return not abs(gain) <= max(_OF_SPREAD * last.spread, 10 * _OF_JOURNEY * journey)
+
+
 def confirm(problem: Problem, search: Search, key: Array) -> Status:
     """The status that a search has earned. Call it eagerly, for a search that followed valid gradients."""
     status, x = Status(int(search.status)), problem.layout.ravel(search.x)
     if status == Status.FLAT and search.samplers and not problem.subject_to:
-        return Status.OK if _is_surrounded(problem, _for_checks(search.samplers[0]), x, key) else status
-    if status != Status.OK or not search.wandered or len(x) > _DENSE_VARIABLES:
+        return Status.OK if _is_surrounded(problem, on_one_program(search.samplers[0]), x, key) else status
+    if not search.wandered or status not in (Status.OK, Status.STEP_LIMIT, Status.BUDGET):
+        return status
+    if len(x) > _DENSE_VARIABLES and not problem.subject_to:
+        return (status or Status.STEP_LIMIT) if _was_improving(problem, search, key) else Status.OK
+    if status != Status.OK or len(x) > _DENSE_VARIABLES:
         return status
     return Status.STEP_LIMIT if _can_gain(problem, search, x, subkey(key, 0)) else status
 

@@ -42,6 +42,9 @@ def operations(jaxpr: Any) -> int:
         name = equation.primitive.name
         inner = sum(operations(inner) for inner in inner_jaxprs(equation.params.values()))
         own = sum(math.prod(getattr(variable.aval, "shape", ())) for variable in equation.outvars)
+        if name == "dot_general":
+            summed = equation.params["dimension_numbers"][0][0]
+            own *= max(math.prod(equation.invars[0].aval.shape[axis] for axis in summed), 1)
         turns = equation.params["length"] if name == "scan" else 256 if name == "while" else 1
         total += 10**7 if "callback" in name else turns * inner or own
     return total

@@ -24,10 +24,7 @@ from simjax.simulation.engine.footprint import has_primitive, most_lanes, operat
 from simjax.simulation.engine.moments import NO_FAILURE, Moments
 from simjax.simulation.engine.threads import each_in_threads, workers
 
-_ONE_PROGRAM_LANES, _ONE_PROGRAM_WORK = (
-    (128, 512),
-    2**22,
-)  # the range of lanes, and the operations they aim at
+_ONE_PROGRAM_LANES = 256  # a step of a loop costs a CPU much the same for any fewer
 _PIECE = 10**9  # operations in one call on a CPU, after which Ctrl-C and a time limit are heard
 _WORTH_THREADS = 10**7  # operations; fewer take less time than handing them over does
 _NOT_DIFFERENTIABLE = (
@@ -47,7 +44,7 @@ class Plan:
     chunk: int | None = None
     mesh: Any = None
     one_program: bool = False  # keep the chunk, and so the compiled program, the same for every sample size
-    most_lanes: int | None = None  # in such a chunk, where not the usual number
+    most_lanes: int | None = None  # in such a chunk
     as_for: int | None = None  # or keep it as for this size, so that a pilot shares the main run's program
 
     @staticmethod
@@ -190,10 +187,10 @@ def _chunk_size(plan: Plan, footprint: Footprint, size: Array, parts: int, exact
     if plan.chunk is not None:
         lanes = plan.chunk
     elif plan.one_program:
-        wanted = int(np.clip(_ONE_PROGRAM_WORK >> footprint.operations.bit_length(), *_ONE_PROGRAM_LANES))
         lanes = min(
             lanes,
-            plan.most_lanes or (wanted if jax.default_backend() == "cpu" else 32 * _ONE_PROGRAM_LANES[1]),
+            plan.most_lanes or lanes,
+            _ONE_PROGRAM_LANES * (1 if jax.default_backend() == "cpu" else 64),
         )
     elif exact and size <= lanes:
         lanes = size

@@ -25,7 +25,7 @@ from simjax.solvers.solver import report_progress
 
 # Decisions run in blocks of one of two widths, so that a list of any length needs at most two compilations.
 _NARROW, _WIDE = 4, 32
-_CPU_LANES, _CACHE_BYTES = 256, 2**18
+_CPU_LANES, _CACHE_BYTES = 256, 2**21
 _AFFORDABLE_OPERATIONS, _LEAST_EFFORT, _MOST_EFFORT = 2**37, 2**15, 2**23
 
 
