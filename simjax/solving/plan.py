@@ -15,6 +15,7 @@ from simjax.solving.probe import Probe
 # Work is counted in operations of the traced model. This much takes a laptop about a second.
 _MOMENT = 2**34
 _DERIVATIVE = 2  # simulations that autodiff costs, roughly
+_REWEIGHTING = 8  # times the work of a gradient, for one by likelihood ratios
 _MOST_RELAXED = 30  # times the default tolerance, however much work has been done
 
 # Shares of the budget. A check only steers the search, so the search keeps most of it.
@@ -29,7 +30,7 @@ _SAA_BUDGET = 20_000  # for each variable and model. With less, SA makes better 
 _SPSA_BUDGET = 400  # for each variable. With less, differences in every coordinate allow too few steps
 # A costly model takes fewer and wider steps, since a narrow batch leaves lanes and cores idle. Many variables
 # need many steps, whatever they cost.
-_COSTLY, _WIDE_BATCH, _FEW_STEPS = 2**17, 512, 100
+_COSTLY, _WIDE_BATCH, _FEW_STEPS = 2**17, 512, 50
 
 LEVEL, _BATCHES = 0.95, 10  # fewer batches would widen Student's quantile by more than they save
 _BOUND_SIZES = 32, 16_384
@@ -169,7 +170,7 @@ def _search(probe: Probe, limits: Limits, effort: float, budget: int) -> Grow | 
     wide = limits.budget is None and work(probe) >= _COSTLY and probe.size <= _DENSE_VARIABLES
     steps = min(_FEW_STEPS + 10 * probe.size, DEFAULT_STEPS) if wide else DEFAULT_STEPS
     usual = _WIDE_BATCH if wide else DEFAULT_BATCH
-    wanted = int(max(effort, _FEW_STEPS / 3 / steps) * steps * usual * cost)
+    wanted = int(max(effort, _FEW_STEPS / 2 / steps) * steps * usual * cost)
     # A user's budget that is of the same order is theirs to have spent.
     share = budget if limits.budget is not None and budget < _GROWTH * wanted else min(wanted, budget)
     # Differences of a rare event are mostly zero, so a small batch cannot tell where a constraint lies.
@@ -204,7 +205,7 @@ def _bound(probe: Probe, limits: Limits, effort: float) -> list[Stage]:
         return []
     # A bound that decides whether to go on is looked at repeatedly, and the looks share the risk.
     share = 0.5 ** min(limits.round + 1, MOST_ROUNDS - 1) if limits.tolerance else 1
-    affordable = _MOMENT // (work(probe) * _BATCHES * (4 + probe.size))
+    affordable = _MOMENT // (work(probe) * _BATCHES * (4 + probe.size) * (1 if cost.smooth else _REWEIGHTING))
     most = min(
         np.clip(affordable, 2 * _BOUND_SIZES[0], _BOUND_SIZES[1]) * effort, limits.total / _BATCHES / 2
     )

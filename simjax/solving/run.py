@@ -119,6 +119,10 @@ class Run:
         behind = float(self.last.effective_n or 0) * (2 if self.limits.tolerance else 0.5)
         n = int(np.clip(behind, stage.least, stage.most))
         sample = solver.sample_problem(self.problem)
+        if sample.samplers[0].is_scored(
+            self.x, self.problem.args
+        ):  # reweighting has a program of its own anyway
+            sample = replace(sample, samplers=(sample.samplers[0].for_every_core(n),))
         gap = gap_in_turn(
             self.problem, sample, self.x, next(self.keys), n, stage.batches, 1 - stage.risk, self.curvature
         )

@@ -77,7 +77,10 @@ def _can_gain(problem: Problem, search: Search, x: Array, key: Array) -> bool:
     sample, args = SampleProblem(tuple(map(on_one_program, search.samplers)), problem.sign), problem.args
     n, most = _size(sample.samplers, x, args), 30 + 5 * len(x)
     state = sample.start(problem.region, x, args, key, n, 0.1, most)
-    slopes = sample.evaluate(state, args, n)
+    # At x itself nothing needs reweighting, which would be another program to compile.
+    slopes = sample.evaluate(
+        replace(state, settings=tuple(s._replace(reference=None) for s in state.settings)), args, n
+    )
     state = sample.absorb(state, slopes)
     descent, constraints = state.descent, len(slopes) - 1
     prices = np.append(1, descent.multipliers[:constraints])

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from simjax.compiling.namespace import xp
 from simjax.records import Array, PyTree
 
 
@@ -39,7 +40,7 @@ def polyak_averaging(start: Array = 0) -> optax.GradientTransformation:
     def update(updates: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, AveragingState]:
         if params is None:
             raise ValueError("polyak_averaging needs the iterate: call update(gradient, state, params)")
-        count = jnp.maximum(1 - state.waiting, 1)
+        count = xp.maximum(1 - state.waiting, 1)
         average = jax.tree.map(
             lambda mean, x: mean + (x - mean) / count.astype(mean.dtype), state.average, params
         )

@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from simjax.compiling.namespace import xp
 from simjax.gradients.estimator import Setting
 from simjax.gradients.sampler import Sampler
 from simjax.program.region import Region
@@ -64,10 +66,8 @@ def absorb(sampler: Sampler, running: Running, raw: Moments, x: Array, count: Ar
         gradient = _cross_products(sample, len(x)) / running.length**2
     else:
         value, gradient, length = sample.mean[0], sample.mean[1:], running.length
-    status = jnp.where(
-        raw.unfinished > 0, int(Status.UNFINISHED), (raw.nonfinite > 0) * int(Status.NONFINITE)
-    )
-    memory = jnp.where(count == 0, 1, 1 / (2 + count / 16)).astype(x.dtype)
+    status = xp.where(raw.unfinished > 0, int(Status.UNFINISHED), (raw.nonfinite > 0) * int(Status.NONFINITE))
+    memory = xp.where(count == 0, 1, 1 / (2 + count / 16)).astype(x.dtype)
     seen = Running(value, length, None if running.scatter is None else raw.scatter)
     blended = jax.tree.map(lambda old, new: old + memory * (new - old), running, seen)
-    return Batch(value, gradient, status.astype(jnp.int32), blended)
+    return Batch(value, gradient, status.astype(np.int32), blended)

@@ -3,11 +3,10 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import optax
 
 from simjax.compiling.algebra import algebra
-from simjax.compiling.namespace import first_of, product, xp
+from simjax.compiling.namespace import first_of, is_on_host, product, xp
 from simjax.program.quadratic import solve_quadratic
 from simjax.program.region import Region
 from simjax.records import Array, record, replace
@@ -64,8 +63,8 @@ def start_walk(optimizer: Any, region: Region, x: Array, skipped: Array, constra
     scale = region.typical_size(x)
     x = region.project(x, scale**2, scale)[0]
     state = self_tuning.start(x, scale) if optimizer is None else optimizer.init(region.layout.unravel(x))
-    none = jnp.zeros(constraints, x.dtype)
-    tracked = Tracked(x, none, jnp.zeros((constraints, len(x)), x.dtype), none, none)
+    none = xp.zeros(constraints, x.dtype)
+    tracked = Tracked(x, none, xp.zeros((constraints, len(x)), x.dtype), none, none)
     return Walk(
         x,
         region,
@@ -75,8 +74,8 @@ def start_walk(optimizer: Any, region: Region, x: Array, skipped: Array, constra
         tracked,
         x,
         x,
-        jnp.zeros_like(x),
-        jnp.array(False),
+        xp.zeros_like(x),
+        xp.array(False),
     )
 
 
@@ -97,17 +96,20 @@ def _gains(optimizer: Any, walk: Walk, slope: Array, value: Array) -> Array:
 
     Projecting in any other norm than the one the optimizer steps in stalls on a slanted face, short of the optimum.
     """
-    quiet = 1e-4 * slope
-    gains = -jax.jvp(lambda g: _update(optimizer, walk, g, value)[0], (quiet,), (jnp.ones_like(slope),))[1]
-    usable = jnp.isfinite(gains) & (gains > 0)
-    per_size = jnp.where(usable, gains / walk.scale**2, 0)
-    typical = jnp.where(usable.any(), per_size.sum() / jnp.maximum(usable.sum(), 1), 1)
-    return jnp.where(usable, gains, typical * walk.scale**2)
+    if optimizer is None:
+        gains = _update(None, walk, slope, value)[1].length / walk.optimizer_state.size
+    else:
+        quiet = 1e-4 * slope
+        gains = -jax.jvp(lambda g: _update(optimizer, walk, g, value)[0], (quiet,), (xp.ones_like(slope),))[1]
+    usable = xp.isfinite(gains) & (gains > 0)
+    per_size = xp.where(usable, gains / walk.scale**2, 0)
+    typical = xp.where(usable.any(), per_size.sum() / xp.maximum(usable.sum(), 1), 1)
+    return xp.where(usable, gains, typical * walk.scale**2)
 
 
 def _track(tracked: Tracked, x: Array, values: Array, normals: Array, count: Array) -> Tracked:
     memory = (1 / (1 + count / 8)).astype(x.dtype)
-    surprise = jnp.where(count > 1, values - tracked.values - product(tracked.normals, x - tracked.centre), 0)
+    surprise = xp.where(count > 1, values - tracked.values - product(tracked.normals, x - tracked.centre), 0)
     seen = Tracked(x, values, normals, tracked.multipliers, surprise**2)
     return jax.tree.map(lambda old, new: old + memory * (new - old), tracked, seen)
 
@@ -115,16 +117,20 @@ def _track(tracked: Tracked, x: Array, values: Array, normals: Array, count: Arr
 def _meet_constraints(walk: Walk, tracked: Tracked, update: Array, gains: Array) -> tuple[Array, Array]:
     """The nearest update that meets the linear models, or closes a bounded share of their violation."""
     values = tracked.values + product(tracked.normals, walk.x - tracked.centre)
-    reach = 0.2 * product(jnp.abs(tracked.normals), jnp.maximum(walk.scale, jnp.abs(walk.x)))
+    reach = 0.2 * product(xp.abs(tracked.normals), xp.maximum(walk.scale, xp.abs(walk.x)))
     fixed_values, fixed_normals = walk.region.linearise(walk.x)
-    normals = jnp.concatenate([tracked.normals, fixed_normals])
+    normals = xp.concatenate([tracked.normals, fixed_normals])
 
     def attempt(share: Array) -> Any:
-        relaxed = jnp.minimum(values, share * reach)
-        return solve_quadratic(gains, -update / gains, jnp.concatenate([relaxed, fixed_values]), normals)
+        relaxed = xp.minimum(values, share * reach)
+        return solve_quadratic(gains, -update / gains, xp.concatenate([relaxed, fixed_values]), normals)
 
-    attempts = jax.vmap(attempt)(jnp.array([1.0, 0.03, 0.0], update.dtype))
-    first = jnp.argmax(attempts.feasible.at[-1].set(True))
+    shares = xp.array([1.0, 0.03, 0.0], update.dtype)
+    if is_on_host():
+        found = next((each for each in map(attempt, shares[:-1]) if each.feasible), None) or attempt(0.0)
+        return found.step, found.multipliers[: len(values)]
+    attempts = jax.vmap(attempt)(shares)
+    first = xp.argmax(attempts.feasible.at[-1].set(True))
     return attempts.step[first], attempts.multipliers[first, : len(values)]
 
 
@@ -132,16 +138,16 @@ def move(
     optimizer: Any, walk: Walk, slope: Array, value: Array, constraints: list, count: Array
 ) -> tuple[Walk, Array]:
     """The walk one step on, and the length of the update before projection."""
-    tracked, felt_slope = walk.tracked, walk.felt_slope | jnp.any(slope != 0)
+    tracked, felt_slope = walk.tracked, walk.felt_slope | xp.any(slope != 0)
     if constraints:
-        normals = jnp.stack([batch.gradient for batch in constraints])
+        normals = xp.stack([batch.gradient for batch in constraints])
         # The models lag; adding what they miss makes the mean direction that of the Lagrangian.
         slope = slope + product(tracked.multipliers, normals - tracked.normals)
     update, optimizer_state = _update(optimizer, walk, slope, value)
-    length = jnp.linalg.norm(update)
+    length = xp.linalg.norm(update)
     gains = None if walk.region.is_box and not constraints else _gains(optimizer, walk, slope, value)
     if constraints:
-        tracked = _track(tracked, walk.x, jnp.stack([batch.value for batch in constraints]), normals, count)
+        tracked = _track(tracked, walk.x, xp.stack([batch.value for batch in constraints]), normals, count)
         update, multipliers = _meet_constraints(walk, tracked, update, gains)
         tracked = tracked._replace(
             multipliers=tracked.multipliers
@@ -151,7 +157,7 @@ def move(
         # Along the tangent first: the way back to a curved set from far outside is not a projection.
         update = solve_quadratic(gains, -update / gains, *walk.region.linearise(walk.x)).step
     x, found = walk.region.project(walk.x + update, gains, walk.scale)
-    x = jnp.where(found | ~jnp.isfinite(update).all(), x, walk.x)
+    x = xp.where(found | ~xp.isfinite(update).all(), x, walk.x)
     averaging = polyak_averaging().update(update, walk.averaging, x)[1]
     begun = walk.averaging.waiting <= 0
     return replace(
@@ -160,8 +166,8 @@ def move(
         optimizer_state=optimizer_state,
         averaging=averaging,
         tracked=tracked,
-        anchor=jnp.where(begun, walk.anchor, x),
-        wander=jnp.where(begun, walk.wander + (x - walk.x) ** 2, 0),
+        anchor=xp.where(begun, walk.anchor, x),
+        wander=xp.where(begun, walk.wander + (x - walk.x) ** 2, 0),
         felt_slope=felt_slope,
     ), length
 

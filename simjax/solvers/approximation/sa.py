@@ -11,6 +11,8 @@ import optax
 from jax import lax
 
 from simjax import checks
+from simjax.compiling.algebra import algebra
+from simjax.compiling.namespace import select, xp
 from simjax.compiling.programs import program
 from simjax.errors import BudgetTooSmall
 from simjax.gradients.differences import Differences
@@ -20,7 +22,7 @@ from simjax.program.problem import Problem, as_problem
 from simjax.program.solution import History, Search
 from simjax.random.designs import Sampling
 from simjax.random.threefry import subkey
-from simjax.records import Array, PyTree, as_jax, is_traced, record, replace, select
+from simjax.records import Array, PyTree, as_jax, is_traced, record, replace
 from simjax.simulation.engine.moments import Moments
 from simjax.simulation.engine.replicate import Plan
 from simjax.simulation.engine.threads import workers
@@ -92,7 +94,7 @@ def _difference_steps(rule: _Rule, state: SAState) -> Array:
     if rule.absolute_differences:
         return step
     # The average, unlike the iterate, barely depends on recent noise.
-    return step * walk.region.typical_size(jnp.maximum(jnp.abs(walk.averaging.average), 0.2 * walk.scale))
+    return step * walk.region.typical_size(xp.maximum(xp.abs(walk.averaging.average), 0.2 * walk.scale))
 
 
 def _request(rule: _Rule, state: SAState) -> tuple[Array, Array, list[Setting]]:
@@ -124,8 +126,8 @@ def _advance(rule: _Rule, state: SAState, samples: list[Moments]) -> SAState:
         constraints,
         state.count,
     )
-    status = functools.reduce(jnp.maximum, [batch.status for batch in batches])
-    status = jnp.where((status == 0) & ~jnp.isfinite(walk.x).all(), int(Status.UNBOUNDED), status)
+    status = functools.reduce(xp.maximum, [batch.status for batch in batches])
+    status = xp.where((status == 0) & ~xp.isfinite(walk.x).all(), int(Status.UNBOUNDED), status)
     moves = (status == 0) & ~(rule.needs_baseline & (state.count == 0))
     return replace(
         state,
@@ -143,10 +145,9 @@ def _step(rule: _Rule, args: tuple, state: SAState) -> SAState:
     return _advance(rule, state, _simulate(rule, args, *_request(rule, state)))
 
 
-@program(statics=1)
-def _turn(rule: _Rule, state: SAState, samples: list[Moments], begun: Array) -> tuple[SAState, tuple]:
-    """All of a step but its simulation. Before the run has `begun`, it only makes the first request."""
-    state = select(begun, _advance(rule, state, samples), state)
+def _turn(rule: _Rule, state: SAState, samples: list[Moments]) -> tuple[SAState, tuple]:
+    """All of a step but its simulation."""
+    state = _advance(rule, state, samples)
     return state, _request(rule, state)
 
 
@@ -377,18 +378,13 @@ def _step_in_threads(
 ) -> tuple[SAState, tuple, bool]:
     """The same steps driven from Python, so that the engine can share each batch among the cores."""
     shared = replace(rule, samplers=tuple(s.for_every_core(rule.batch) for s in rule.samplers))
-    region, records, interrupted = state.walk.region, [], False
-    setting = estimates.setting(jax.device_get(state.running[0]), region, np.zeros_like(state.walk.x))
-    settings = [Setting(setting.baseline) if s.estimator.kind else setting for s in rule.samplers]
+    # An optax optimizer is JAX code. The default rule also runs in NumPy, with nothing to compile.
+    turn = (algebra if rule.optimizer is None else program)(statics=1)(_turn)
+    records, interrupted = [], False
     try:
-        # Any sample has the types that a turn is compiled for.
-        samples = _simulate(shared, args, *jax.device_get((state.walk.x, state.seed, settings)))
-        turn = _turn.trace(rule, state, samples, np.False_)
-        state, request = turn(state, samples, np.False_)
+        request = algebra(statics=1)(_request)(rule, state)
         for count in range(1, steps + 1):
-            state, request = turn(
-                state, _simulate(shared, args, *jax.tree.map(np.asarray, request)), np.True_
-            )
+            state, request = turn(rule, state, _simulate(shared, args, *jax.tree.map(np.asarray, request)))
             if state.stopped or count % stride == 0 or count == steps:
                 records.append((np.asarray(state.walk.x), np.asarray(state.value), count))
                 report_value(np.mean([record[1] for record in records[-_RECORDS_A_CALL:]]))
