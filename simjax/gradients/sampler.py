@@ -180,7 +180,8 @@ class Sampler:
         shares_program = plain and (self.plan.one_program or self.plan.as_for)
         if not shares_program or is_traced((x, args, seed)) or is_staging():
             return pilot_baseline(self.model, self.layout.unravel(x), args, seed, n)
-        return as_baseline(self.sample(x, args, Setting(as_float(0)), subkey(seed, 1), n).value.mean)
+        usual = replace(self, plan=replace(self.plan, most_lanes=None))
+        return as_baseline(usual.sample(x, args, Setting(as_float(0)), subkey(seed, 1), n).value.mean)
 
     def __call__(self, rng: Stream, operands: PyTree) -> tuple[Array, Array]:
         """One observation: terms, their derivatives, weight sums if reweighted, and controls."""

@@ -218,6 +218,9 @@ class _Walk:
 
 def scan_carry(equation: Any) -> tuple[int, int]:
     """Where a scan's carry starts among its inputs, and its length."""
+    if "ft_in" in equation.params:  # from JAX 0.12
+        constants, carry, _ = equation.params["ft_in"].unpack()
+        return len(constants), len(carry)
     return equation.params["num_consts"], equation.params["num_carry"]
 
 

@@ -69,6 +69,7 @@ class Grow:
     n: int
     sobol: bool
     precision: float
+    polishes: bool
 
 
 @dataclass(frozen=True)
@@ -165,6 +166,7 @@ def _search(probe: Probe, limits: Limits, effort: float, budget: int) -> Grow | 
             max(n, 64 if budget > 6400 else 16),
             _uses_sobol(probe, limits),
             1 / (2 * effort),
+            len(estimators) == 1 and effort >= 1 and limits.budget is not None,
         )
     cost = sum(_simulations(probe, estimators))
     wide = limits.budget is None and work(probe) >= _COSTLY and probe.size <= _DENSE_VARIABLES

@@ -76,7 +76,9 @@ class Run:
         solver = GrowingSAA(
             n=stage.n, estimator=stage.estimators, sampling=Sobol() if stage.sobol else None, mesh=self.mesh
         )
-        found, self.curvature = solver.grow(self.from_here, next(self.keys), stage.budget, tolerance)
+        found, self.curvature = solver.grow(
+            self.from_here, next(self.keys), stage.budget, tolerance, stage.polishes
+        )
         self.adopt(found)
 
     def recheck(self, stage: Recheck, before: Probe) -> None:

@@ -15,7 +15,8 @@ from simjax.program.solution import History, Search
 from simjax.random.designs import Sampling
 from simjax.random.threefry import subkey
 from simjax.records import Array, float_type, is_traced, replace
-from simjax.solvers.sample_average import quasi_newton
+from simjax.solvers.sample_average import polish, quasi_newton
+from simjax.solvers.sample_average.quasi_newton import Point
 from simjax.solvers.sample_average.saa import SAAState, SampleProblem, default_evaluations, history_of
 from simjax.solvers.solver import Solver, counting_from, samplers_of
 from simjax.solvers.stationarity import stationarity
@@ -27,6 +28,8 @@ STAGE_TOLERANCE = 0.1  # standard errors; solving a small sample more finely is 
 _FEWEST_EVALUATIONS = 6  # a stage that cannot afford these is not begun
 _LEAST_GAIN = 0.01  # of the tolerance. Among kinks the gradient never vanishes, so small gains end a stage
 _LAST_GAINS = 0.05  # or gains that are this share of the stage's
+_SPARE = 30  # Newton steps aim this many times below the tolerance
+_MOST_RETREATS = 2
 _SIGNIFICANCE = 0.05
 
 Tolerance = Callable[
@@ -55,6 +58,37 @@ def _passes_test(sample: SampleProblem, state: SAAState, slopes: list[Slope]) ->
     )
     # With next to no noise the statistic is large at any point, and the descent's own stop decides.
     return not test.p_value < _SIGNIFICANCE or bool(quasi_newton.is_stalled(descent))
+
+
+def _chased_noise(start: Point, end: Point) -> bool:
+    """Whether a stage went where the cost is far noisier, for a gain which that noise explains."""
+    noisier = end.value_errors[0] > 2 * start.value_errors[0] > 0
+    return bool(
+        len(end.values) == 1 and noisier and start.values[0] - end.values[0] < 3 * end.value_errors[0]
+    )
+
+
+def _polished(
+    sample: SampleProblem, state: SAAState, args: tuple, key: Array, n: int, batch: int, loss: float
+) -> tuple[SAAState, Status]:
+    descent = state.descent
+    inverse = quasi_newton.curvature(descent)
+    try:
+        x = polish.polish(
+            sample.samplers[0],
+            sample.sign,
+            descent.region,
+            descent.best.x,
+            args,
+            key,
+            descent.inverse if inverse is None else inverse,
+            n,
+            batch,
+            loss,
+        )
+    except KeyboardInterrupt:
+        return state, Status.INTERRUPTED
+    return replace(state, descent=replace(descent, best=descent.best._replace(x=x))), Status.OK
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -109,9 +143,17 @@ class GrowingSAA(Solver):
         )[0]
 
     def grow(
-        self, problem: Problem, key: Array, budget: int | None, tolerance_for: Tolerance
+        self,
+        problem: Problem,
+        key: Array,
+        budget: int | None,
+        tolerance_for: Tolerance,
+        polishes: bool = False,
     ) -> tuple[Search, Array]:
-        """The search, and the inverse Hessian that it learned, or None where kinks have spoiled that."""
+        """The search, and the inverse Hessian that it learned, if any.
+
+        With `polishes`, what is left of the budget goes on Newton steps on fresh samples.
+        """
         sample, args = self.sample_problem(problem), problem.args
         size, limit = sample.samplers[0].plan.size, budget or DEFAULT_BUDGET
         histories: list[History] = []
@@ -122,7 +164,7 @@ class GrowingSAA(Solver):
         state = sample.start(problem.region, x, args, subkey(key, 0), n, STAGE_TOLERANCE, length)
         if not problem.subject_to:
             state = replace(state, descent=quasi_newton.content_with(state.descent, _LAST_GAINS))
-        tolerance = tolerance_for(0.0, 0.0, 0)
+        tolerance, ending, retreats = tolerance_for(0.0, 0.0, 0), "", 0
         while True:
             each = n * sample.cost
             spent += pilot
@@ -130,7 +172,9 @@ class GrowingSAA(Solver):
                 least_gain = np.full_like(state.descent.t, _LEAST_GAIN * tolerance)
                 state = replace(state, descent=replace(state.descent, least_gain=least_gain))
             with counting_from(spent, budget):
-                state, interrupted = sample.solve(state, args, n, min(length, (limit - spent) // each - 1))
+                most = min(length, (limit - spent) // each - 1)
+                begun, interrupted = sample.solve(state, args, n, min(most, 1))
+                state, interrupted = (begun, True) if interrupted else sample.solve(begun, args, n, most)
             if interrupted and not state.evaluations:
                 status, histories = Status.INTERRUPTED, histories or [history_of(state, spent, each)]
                 break
@@ -140,6 +184,16 @@ class GrowingSAA(Solver):
             if interrupted or status not in (Status.OK, Status.INFEASIBLE):
                 status = Status.INTERRUPTED if interrupted else status
                 break
+            chased = (
+                len(histories) > 1
+                and retreats < _MOST_RETREATS
+                and _chased_noise(begun.descent.best, state.descent.best)
+            )
+            if chased:
+                state, retreats = (
+                    replace(state, descent=replace(begun.descent, status=state.descent.status)),
+                    retreats + 1,
+                )
             spent += each
             at_best = replace(state, descent=replace(state.descent, trial=state.descent.best.x))
             try:
@@ -148,8 +202,23 @@ class GrowingSAA(Solver):
             except KeyboardInterrupt:
                 status = Status.INTERRUPTED
                 break
-            solved = state.done and status == Status.OK and len(histories) > 1
-            if solved and self._loss(state, slopes) <= tolerance and _passes_test(sample, state, slopes):
+            solved = state.done and status == Status.OK and len(histories) > 1 and not chased
+            loss = self._loss(state, slopes) if solved and _passes_test(sample, state, slopes) else np.inf
+            if polishes and (batch := self._polishing_batch(loss, tolerance, n, limit - spent)):
+                batch = size(max(batch - size(1), 1))
+                with counting_from(spent, budget):
+                    state, status = _polished(sample, state, args, subkey(key, 2**20), n, batch, loss)
+                spent += polish.EVALUATIONS * batch
+                histories.append(
+                    jax.tree.map(lambda leaf: np.asarray(leaf)[None], History(state.x, state.value, spent))
+                )
+                short = loss * n / (n + polish.STEPS * batch) > tolerance
+                status, ending = (
+                    status or (Status.BUDGET if short else Status.OK),
+                    f", then {polish.STEPS} Newton steps of {batch:,}",
+                )
+                break
+            if loss <= tolerance:
                 break
             affordable = (limit - spent - pilot) // (_FEWEST_EVALUATIONS * sample.cost)
             following = min(size(int(np.ceil(n * self.growth))), size(max(affordable - size(1), 1)))
@@ -158,7 +227,7 @@ class GrowingSAA(Solver):
                 break
             n = following
             state = self._next_stage(sample, state, args, subkey(key, len(histories)), n)
-        note = f"SAA on {len(histories)} growing samples, the last of {n:,}"
+        note = f"SAA on {len(histories)} growing samples, the last of {n:,}{ending}"
         found = Search(
             x=state.x,
             status=status,
@@ -170,6 +239,14 @@ class GrowingSAA(Solver):
             notes=(note,),
         )
         return found, quasi_newton.curvature(state.descent)
+
+    def _polishing_batch(self, loss: float, tolerance: float, n: int, left: int) -> int:
+        """The batch for Newton steps; 0 if none is needed, or if another stage is and can be afforded."""
+        affords_stage = left >= 2 * polish.EVALUATIONS * self.growth * n
+        if not np.isfinite(loss) or (loss > tolerance and affords_stage) or not loss * _SPARE > tolerance > 0:
+            return 0
+        batch = int(min(n * (_SPARE * loss / tolerance - 1) / polish.STEPS, left / polish.EVALUATIONS))
+        return batch if batch >= max(n / polish.STEPS, 32) else 0
 
     def _next_stage(
         self, sample: SampleProblem, state: SAAState, args: tuple, seed: Array, n: int
