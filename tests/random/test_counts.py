@@ -196,10 +196,29 @@ def test_slopes_and_curvatures_agree_with_differences_of_scipy(make, twin, x, fl
 
 
 def test_a_tail_has_its_slope_at_an_edge():
-    slopes = jax.jit(
-        jax.jacfwd(lambda x: [D.Poisson(x).sf(0), D.Binomial(7, x).sf(0), D.Binomial(7, 1 - x).cdf(6)])
+    def tails(x):
+        return (
+            D.Poisson(x).sf(0),
+            D.Binomial(7, x).sf(0),
+            D.Binomial(7, 1 - x).cdf(6),
+            D.Geometric(1 - x).sf(1),
+        )
+
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(tails))(0.0), [1, 7, 7, 1], rtol=1e-6)
+
+
+def test_values_outside_the_support():
+    values, law, twin = (
+        np.array([-np.inf, -0.5, 2.5, 40, 1e12, np.inf]),
+        D.Binomial(40, 0.01),
+        stats.binom(40, 0.01),
     )
-    np.testing.assert_allclose(slopes(0.0), [1, 7, 7], rtol=1e-6)
+    log_prob, cdf, unknown, top = jax.jit(
+        lambda v: (law.log_prob(v), law.cdf(v), law.sf(np.nan), law.quantile(1))
+    )(values)
+    np.testing.assert_allclose(log_prob, [-np.inf] * 3 + [40 * np.log(0.01)] + [-np.inf] * 2, rtol=1e-6)
+    np.testing.assert_allclose(cdf, twin.cdf(values), rtol=1e-6)
+    assert np.isnan(unknown) and top == 40
 
 
 @pytest.mark.parametrize("categories", [1, 5, 70])

@@ -100,7 +100,8 @@ class Count(Distribution):
     def _tails(self, value: Array) -> Tails:
         k = as_count(value)[0]
         inside = (k >= 0) & (k < self._most)
-        return select(inside, self._inner_tails(jnp.where(inside, k, 0)), ((k >= 0) * 1.0, (k < 0) * 1.0))
+        beyond = jnp.where(library(value).isnan(as_float(value)), jnp.nan, k >= 0)
+        return select(inside, self._inner_tails(jnp.where(inside, k, 0)), (beyond, 1 - beyond))
 
     def cdf(self, value: Array) -> Array:
         return self._tails(value)[0]
@@ -153,6 +154,9 @@ class Binomial(Count):
     @property
     def _most(self) -> Array:
         return as_count(self.n)[0]
+
+    def quantile(self, u: Array) -> Array:
+        return jnp.where(jnp.asarray(u) >= 1, self._most, super().quantile(u))
 
     def _inner_log_prob(self, k: Array) -> Array:
         return chances.binomial_log_prob(k, self._most, split(self.p), complement(self.p))
@@ -279,11 +283,14 @@ class Geometric(Distribution):
         )
         return jnp.where(whole & (k >= 1), log_chance, -jnp.inf)
 
-    def _log_sf(self, value: Array) -> Array:
-        return self._log_failures(jnp.floor(jnp.clip(as_float(value), 0.0, 1e30)))
+    def _tails(self, value: Array) -> Tails:
+        k, p = jnp.floor(jnp.clip(as_float(value), 0.0, 1e30)), as_float(self.p)
+        log_sf = Geometric(library(p).where(p == 1, 0.5, p))._log_failures(k)
+        certain = jnp.where(k == 1, 1 - p, k == 0)  # (1 - p)^k to first order, where its log has no slope
+        return select(p == 1, (1 - certain, certain), (-jnp.expm1(log_sf), jnp.exp(log_sf)))
 
     def cdf(self, value: Array) -> Array:
-        return -jnp.expm1(self._log_sf(value))
+        return self._tails(value)[0]
 
     def sf(self, value: Array) -> Array:
-        return jnp.exp(self._log_sf(value))
+        return self._tails(value)[1]
