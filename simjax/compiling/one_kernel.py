@@ -27,12 +27,12 @@ _ROUNDED_OTHERWISE = ("gamma_log_ratio",)  # a few draws for a given key would c
 _PLAIN = frozenset(
     """
     abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp closed_call concatenate
-    convert_element_type copy cos cumsum custom_jvp_call device_put digamma div dot_general dynamic_slice
-    dynamic_update_slice eq erf erf_inv erfc exp expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma
-    log log1p logistic lt max min mul ne neg not or pad polynomial pow random_bits random_fold_in random_split random_unwrap
-    random_wrap reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev round rsqrt scan select_n
-    shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack
-    stop_gradient sub tanh transpose unstack while xor
+    convert_element_type copy cos cummax cummin cumprod cumsum custom_jvp_call device_put digamma div dot_general
+    dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp expm1 floor gather ge gt integer_pow iota is_finite
+    jit le lgamma log log1p logistic lt max min mul ne neg not or pad polynomial pow random_bits random_fold_in
+    random_split random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev
+    round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt square
+    squeeze stack stop_gradient sub tanh tile transpose unstack while xor
     """.split()  # noqa: SIM905
 )
 

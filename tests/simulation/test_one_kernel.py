@@ -51,7 +51,7 @@ def shapes(x):
         (x > 0.2).all(),
         x @ x[0],
     )
-    return moved, sliced, summed, arithmetic(x)[0][0]
+    return moved, sliced, summed, lax.cummax(x), lax.cummin(x), x.cumprod(1), jnp.tile(x, 2)
 
 
 def loops(x):
