@@ -22,11 +22,13 @@ from simjax.random.distributions.discrete.digits import (
     quotient,
     split,
 )
-from simjax.random.distributions.discrete.search import SHORT_TABLE, edges_of, look_up, search
+from simjax.random.distributions.discrete.search import edges_of, look_up, search
 from simjax.random.distributions.distribution import Distribution
 from simjax.random.fast_log import fast_log
 from simjax.random.threefry import stored
 from simjax.records import Array, float_type, is_traced, select
+
+_LONGEST_TABLE = 2**12 - 1
 
 
 def is_probability(p: Array) -> Array:
@@ -41,7 +43,6 @@ class Count(Distribution):
     """A law on 0, 1, 2, ... Subclasses give its functions inside the support, and a guess at its quantile."""
 
     discrete = True
-    _longest_table = SHORT_TABLE
     _guess_is_exact = True  # for a float32 uniform
 
     @property
@@ -68,11 +69,9 @@ class Count(Distribution):
             return None
         from scipy import special
 
-        edges = edges_of(
-            *self._known_tails(special, np.arange(min(self._longest_table + 1, int(self._most))))
-        )
+        edges = edges_of(*self._known_tails(special, np.arange(min(_LONGEST_TABLE + 1, int(self._most)))))
         edges = edges[~(edges >= 1 - np.finfo(edges.dtype).epsneg)]
-        return edges if len(edges) <= self._longest_table else None
+        return edges if len(edges) <= _LONGEST_TABLE else None
 
     def _invert(self, u: Array, exact: bool) -> Array:
         if (edges := self._table()) is not None:
@@ -85,7 +84,11 @@ class Count(Distribution):
 
         law = jax.tree.map(tied, self)
         guess, unsure = law._guess(u)
-        return search(law._inner_tails, u, guess, unsure, law._most) if exact else stored(guess)
+        if not exact:
+            return stored(guess)
+        return search(
+            law._inner_tails, u, stored(guess), stored(jnp.asarray(unsure, np.int32)) > 0, law._most
+        )
 
     def from_uniform(self, u: Array) -> Array:
         return self._invert(u, float_type() == np.float64 or not self._guess_is_exact)
@@ -190,7 +193,6 @@ class NegativeBinomial(Count):
     p: Array = None
     _: KW_ONLY
     mean: Array = None
-    _longest_table = 2**12 - 1
     _guess_is_exact = False
 
     def requirements(self) -> dict[str, Array]:

@@ -10,7 +10,7 @@ from jax import lax
 from simjax.random.threefry import stored
 from simjax.records import Array, float_type
 
-SHORT_TABLE = 48  # comparing with every entry beats a binary search up to here
+_SHORT_TABLE = 48  # comparing with every entry beats a binary search up to here
 
 
 def edges_of(below: np.ndarray, above: np.ndarray) -> np.ndarray:
@@ -37,7 +37,7 @@ def _bisect(edges: Array, u: Array) -> Array:
 def look_up(edges: Array, u: Array) -> Array:
     """How many of the increasing `edges` are below `u`."""
     u = jnp.asarray(u, float)
-    if len(edges) > SHORT_TABLE:
+    if len(edges) > _SHORT_TABLE:
         return _bisect(edges, u)
     count, one = jnp.zeros(u.shape, int), jnp.ones(u.shape, int)
     for edge in edges:
