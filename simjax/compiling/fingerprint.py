@@ -20,6 +20,8 @@ def _array(value: Any) -> str:
     if jax.dtypes.issubdtype(getattr(value, "dtype", np.float32), jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     array = np.asarray(value)
+    if array.dtype == jax.dtypes.float0:  # the tangent of an integer, which holds nothing
+        return f"{array.shape}"
     # Widened, so that the width of an integer or a float does not tell equal numbers apart.
     wide = array.astype("<c16" if array.dtype.kind == "c" else "<i8" if array.dtype.kind in "biu" else "<f8")
     return f"{array.shape}{hashlib.sha256(wide.tobytes()).hexdigest()}"
