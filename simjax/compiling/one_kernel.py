@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-_NO_LIBRARIES = {
+_NO_LIBRARIES: dict = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_use_onednn": False,
     "xla_cpu_use_xnnpack": False,
