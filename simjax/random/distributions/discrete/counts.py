@@ -22,11 +22,13 @@ from simjax.random.distributions.discrete.digits import (
     quotient,
     split,
 )
-from simjax.random.distributions.discrete.search import SHORT_TABLE, edges_of, look_up, search
+from simjax.random.distributions.discrete.search import edges_of, look_up, search
 from simjax.random.distributions.distribution import Distribution
 from simjax.random.fast_log import fast_log
 from simjax.random.threefry import stored
 from simjax.records import Array, float_type, is_traced, select
+
+_LONGEST_TABLE = 2**12 - 1
 
 
 def is_probability(p: Array) -> Array:
@@ -41,7 +43,6 @@ class Count(Distribution):
     """A law on 0, 1, 2, ... Subclasses give its functions inside the support, and a guess at its quantile."""
 
     discrete = True
-    _longest_table = SHORT_TABLE
     _guess_is_exact = True  # for a float32 uniform
 
     @property
@@ -68,11 +69,9 @@ class Count(Distribution):
             return None
         from scipy import special
 
-        edges = edges_of(
-            *self._known_tails(special, np.arange(min(self._longest_table + 1, int(self._most))))
-        )
+        edges = edges_of(*self._known_tails(special, np.arange(min(_LONGEST_TABLE + 1, int(self._most)))))
         edges = edges[~(edges >= 1 - np.finfo(edges.dtype).epsneg)]
-        return edges if len(edges) <= self._longest_table else None
+        return edges if len(edges) <= _LONGEST_TABLE else None
 
     def _invert(self, u: Array, exact: bool) -> Array:
         if (edges := self._table()) is not None:
@@ -85,7 +84,11 @@ class Count(Distribution):
 
         law = jax.tree.map(tied, self)
         guess, unsure = law._guess(u)
-        return search(law._inner_tails, u, guess, unsure, law._most) if exact else stored(guess)
+        if not exact:
+            return stored(guess)
+        return search(
+            law._inner_tails, u, stored(guess), stored(jnp.asarray(unsure, np.int32)) > 0, law._most
+        )
 
     def from_uniform(self, u: Array) -> Array:
         return self._invert(u, float_type() == np.float64 or not self._guess_is_exact)
@@ -100,7 +103,8 @@ class Count(Distribution):
     def _tails(self, value: Array) -> Tails:
         k = as_count(value)[0]
         inside = (k >= 0) & (k < self._most)
-        return select(inside, self._inner_tails(jnp.where(inside, k, 0)), ((k >= 0) * 1.0, (k < 0) * 1.0))
+        beyond = jnp.where(library(value).isnan(as_float(value)), jnp.nan, k >= 0)
+        return select(inside, self._inner_tails(jnp.where(inside, k, 0)), (beyond, 1 - beyond))
 
     def cdf(self, value: Array) -> Array:
         return self._tails(value)[0]
@@ -154,6 +158,9 @@ class Binomial(Count):
     def _most(self) -> Array:
         return as_count(self.n)[0]
 
+    def quantile(self, u: Array) -> Array:
+        return jnp.where(jnp.asarray(u) >= 1, self._most, super().quantile(u))
+
     def _inner_log_prob(self, k: Array) -> Array:
         return chances.binomial_log_prob(k, self._most, split(self.p), complement(self.p))
 
@@ -186,7 +193,6 @@ class NegativeBinomial(Count):
     p: Array = None
     _: KW_ONLY
     mean: Array = None
-    _longest_table = 2**12 - 1
     _guess_is_exact = False
 
     def requirements(self) -> dict[str, Array]:
@@ -279,11 +285,14 @@ class Geometric(Distribution):
         )
         return jnp.where(whole & (k >= 1), log_chance, -jnp.inf)
 
-    def _log_sf(self, value: Array) -> Array:
-        return self._log_failures(jnp.floor(jnp.clip(as_float(value), 0.0, 1e30)))
+    def _tails(self, value: Array) -> Tails:
+        k, p = jnp.floor(jnp.clip(as_float(value), 0.0, 1e30)), as_float(self.p)
+        log_sf = Geometric(library(p).where(p == 1, 0.5, p))._log_failures(k)
+        certain = jnp.where(k == 1, 1 - p, k == 0)  # (1 - p)^k to first order, where its log has no slope
+        return select(p == 1, (1 - certain, certain), (-jnp.expm1(log_sf), jnp.exp(log_sf)))
 
     def cdf(self, value: Array) -> Array:
-        return -jnp.expm1(self._log_sf(value))
+        return self._tails(value)[0]
 
     def sf(self, value: Array) -> Array:
-        return jnp.exp(self._log_sf(value))
+        return self._tails(value)[1]
