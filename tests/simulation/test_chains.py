@@ -143,3 +143,50 @@ def test_an_unstable_queue_is_reported_with_the_count():
 def test_a_malformed_chain_says_what_to_return(chain, message):
     with pytest.raises(TypeError, match=message):
         sj.estimate(chain.horizon(3), X, KEY, n=2)
+
+
+def _steady(x, count, rng):
+    """Pays the same at every step, which is the worst case for rounding."""
+    return count + 1, 0.1 * jnp.sum(x**2), 0.3, rng
+
+
+LONG = 3_000_017  # a prime, so that no length of block divides it
+STEADY = sj.Chain(0, _steady, timed=True)
+
+
+@pytest.mark.parametrize(
+    ("model", "factor", "differentiate"),
+    [
+        (STEADY.horizon(2000), 2000, jax.jacfwd),
+        (STEADY.horizon(LONG), LONG, jax.jacrev),
+        (STEADY.long_run(LONG, warmup=10), 1 / 0.3, jax.jacfwd),
+        (STEADY.until(lambda count: count == LONG, max_steps=LONG), LONG, jax.jacfwd),
+        (STEADY.regenerative(lambda count: count == 7, steps=LONG), 1 / 0.3, jax.jacfwd),
+    ],
+    ids=["short", "reverse", "long run", "until", "cycles"],
+)
+def test_sums_and_their_gradients_do_not_drift(model, factor, differentiate):
+    x = jnp.array([1.0, 0.7])
+    slope, value = jax.jit(differentiate(lambda x: (model(x, KEY),) * 2, has_aux=True))(x)
+    np.testing.assert_allclose([value, *slope], factor * np.array([0.149, 0.2, 0.14]), rtol=1e-5)
+
+
+def test_the_average_of_five_million_random_costs_is_their_mean():
+    def noisy(x, state, rng):
+        extra, rng = rng.draw(sj.dist.Uniform(0.0, 0.2))
+        return state, x + extra, rng
+
+    assert_within(sj.estimate(sj.Chain(0.0, noisy).long_run(5_000_000), 1.0, KEY, n=8), 1.1)
+
+
+def test_a_run_too_long_to_count_is_refused():
+    def wide(x, state, rng):
+        shocks, rng = rng.draw(sj.dist.Normal(), 1000)
+        return state, shocks.sum(), rng
+
+    chain = sj.Chain(0, wide)
+    with pytest.raises(ValueError, match=r"steps \+ warmup must be at most"):
+        chain.long_run(2 * 10**9, warmup=10**9)
+    for model in chain.horizon(10**7), chain.long_run(10**7), chain.regenerative(at_zero, steps=10**7):
+        with pytest.raises(ValueError, match="10,000,000 steps of 1,000 draws"):
+            sj.estimate(model, 0.0, KEY, n=2)

@@ -77,7 +77,9 @@ class Chain:
         It is the steady-state cost up to a bias that the warm-up makes small. For a standard error from one run,
         see `sj.batch_means`.
         """
-        return LongRun(self._transitions, checks.count("steps", steps), checks.count("warmup", warmup, 0))
+        steps, warmup = checks.count("steps", steps), checks.count("warmup", warmup, 0)
+        checks.count("steps + warmup", steps + warmup)
+        return LongRun(self._transitions, steps, warmup)
 
     def regenerative(
         self, regenerates: Callable[[PyTree], Array], *, steps: int = 1024, max_steps: int = STEP_LIMIT

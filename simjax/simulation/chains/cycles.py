@@ -10,6 +10,7 @@ from jax import lax
 
 from simjax.random.stream import Stream, excess_weight, weigh
 from simjax.records import Array, PyTree, replace, select
+from simjax.simulation.chains.running_sum import BLOCK, RunningSum, settle_all
 from simjax.simulation.chains.transitions import Transitions, zero
 from simjax.simulation.model import Model, Outcome, as_cost, scalar
 
@@ -17,18 +18,34 @@ from simjax.simulation.model import Model, Outcome, as_cost, scalar
 class _Lane(NamedTuple):
     state: PyTree
     rng: Stream
-    cost: Array
-    length: Array
+    cost: RunningSum
+    length: RunningSum
     age: Array  # steps in this cycle
-    progress: Array  # towards the end of the replication
-    weight_sums: Array
+    steps: Array  # in the replication; unsigned, to hold the steps asked for and a last cycle
+    episodes: Array  # that have ended
+    weight_sums: tuple[RunningSum, ...] | None
     busy: Array
 
 
 def _new_lane(transitions: Transitions, x: PyTree, rng: Stream, args: tuple, restarts: bool) -> _Lane:
     state, rng = transitions.begin(x, rng, args)
-    sums = (zero(), zero(), zero()) if rng.mode.reweighting and restarts else None
-    return _Lane(state, rng, zero(), zero(), np.int32(0), np.int32(0), sums, np.True_)
+    empty = RunningSum.empty()
+    sums = (empty, empty, empty) if rng.mode.reweighting and restarts else None
+    return _Lane(state, rng, empty, empty, np.int32(0), np.uint32(0), np.int32(0), sums, np.True_)
+
+
+def _run_out(step: Callable[[_Lane], _Lane], goes_on: Callable[[_Lane], Array], lane: _Lane) -> _Lane:
+    """Steps for as long as the lane goes on, settling its sums after each block."""
+
+    def turn(lane: _Lane) -> _Lane:
+        lane = step(lane)._replace(steps=lane.steps + 1)
+        return lane._replace(busy=goes_on(lane) & (lane.steps & (BLOCK - 1) != 0))
+
+    def block(lane: _Lane) -> _Lane:
+        lane = lax.while_loop(lambda lane: lane.busy, turn, lane)
+        return settle_all(lane)._replace(busy=goes_on(lane))
+
+    return lax.while_loop(lambda lane: lane.busy, block, lane)
 
 
 def _holds(test: Callable[[PyTree], Array], state: PyTree) -> Array:
@@ -47,7 +64,7 @@ def _turn_over(
     sums = lane.weight_sums
     if sums is not None:
         weight = jnp.where(ended, jnp.exp(rng.log_weight), 0)
-        sums = (sums[0] + ended, sums[1] + weight, sums[2] + weight**2)
+        sums = (sums[0].plus(ended), sums[1].plus(weight), sums[2].plus(weight**2))
     weights = {
         "log_weight": jnp.where(ended, fresh.log_weight, rng.log_weight),
         "log_importance": rng.log_importance,
@@ -64,7 +81,7 @@ def _turn_over(
 
 
 def _outcome(lane: _Lane, cost: Array, length: Array, finished: Array) -> Outcome:
-    sums = None if lane.weight_sums is None else jnp.stack(lane.weight_sums)
+    sums = None if lane.weight_sums is None else jnp.stack([each.total for each in lane.weight_sums])
     return Outcome(cost, lane.rng, length, ~finished & jnp.isfinite(cost), sums)
 
 
@@ -84,24 +101,25 @@ class Episodes(Model):
             ended = _holds(self.stop, lane.state)
             last = 0.0 if self.terminal is None else scalar(as_cost(self.terminal(x, lane.state, *args)))
             final = weigh(lane.rng, last, 0.0) - baseline * excess_weight(lane.rng)
-            progress = lane.progress + ended
-            busy = (progress < self.episodes) & (ended | (lane.age < self.max_steps))
-            lane = lane._replace(cost=lane.cost + jnp.where(ended, final, 0), progress=progress, busy=busy)
+            lane = lane._replace(
+                cost=lane.cost.plus(jnp.where(ended, final, 0)), episodes=lane.episodes + ended
+            )
             return _turn_over(self.transitions, x, args, before, lane, ended) if self.restarts else lane
 
         def step(lane: _Lane) -> _Lane:
             state, cost, _, rng = self.transitions.take(x, lane.state, lane.rng, args)
             moved = lane._replace(
-                state=state, rng=rng, cost=lane.cost + weigh(rng, cost, 0.0), age=lane.age + 1
+                state=state, rng=rng, cost=lane.cost.plus(weigh(rng, cost, 0.0)), age=lane.age + 1
             )
             # An episode may start in a state where it stops.
             waiting = lane._replace(rng=replace(lane.rng, counter=rng.counter))
             return close(lane.rng, select(_holds(self.stop, lane.state), waiting, moved))
 
-        lane = lax.while_loop(
-            lambda lane: lane.busy, step, _new_lane(self.transitions, x, rng, args, self.restarts)
-        )
-        return _outcome(lane, lane.cost / self.episodes, None, lane.progress >= self.episodes)
+        def goes_on(lane: _Lane) -> Array:
+            return (lane.episodes < self.episodes) & (lane.age < self.max_steps)
+
+        lane = _run_out(step, goes_on, _new_lane(self.transitions, x, rng, args, self.restarts))
+        return _outcome(lane, lane.cost.total / self.episodes, None, lane.episodes >= self.episodes)
 
 
 @dataclass(frozen=True, repr=False)
@@ -119,20 +137,15 @@ class Regenerative(Model):
     def run(self, x: PyTree, rng: Stream, args: tuple, baseline: Array) -> Outcome:
         def step(lane: _Lane) -> _Lane:
             state, cost, duration, rng = self.transitions.take(x, lane.state, lane.rng, args)
-            cost = lane.cost + weigh(rng, cost - baseline * duration, 0.0)
-            length, age, progress = lane.length + weigh(rng, duration, 0.0), lane.age + 1, lane.progress + 1
-            ended = _holds(self.regenerates, state)
-            busy = jnp.where(ended, progress < self.steps, age < self.max_steps)
-            return _turn_over(
-                self.transitions,
-                x,
-                args,
-                lane.rng,
-                _Lane(state, rng, cost, length, age, progress, lane.weight_sums, busy),
-                ended,
-            )
+            cost = lane.cost.plus(weigh(rng, cost - baseline * duration, 0.0))
+            length = lane.length.plus(weigh(rng, duration, 0.0))
+            moved = lane._replace(state=state, rng=rng, cost=cost, length=length, age=lane.age + 1)
+            return _turn_over(self.transitions, x, args, lane.rng, moved, _holds(self.regenerates, state))
 
-        lane = lax.while_loop(
-            lambda lane: lane.busy, step, _new_lane(self.transitions, x, rng, args, self.restarts)
-        )
-        return _outcome(lane, lane.cost, lane.length, lane.age == 0)
+        def goes_on(lane: _Lane) -> Array:
+            return jnp.where(lane.age == 0, lane.steps < self.steps, lane.age < self.max_steps)
+
+        lane = _new_lane(self.transitions, x, rng, args, self.restarts)
+        self.transitions.check_stream_lasts(x, lane.state, lane.rng, args, self.steps)
+        lane = _run_out(step, goes_on, lane)
+        return _outcome(lane, lane.cost.total, lane.length.total, lane.age == 0)

@@ -8,16 +8,21 @@ from jax import lax
 
 from simjax.random.stream import Stream, weigh
 from simjax.records import Array, PyTree
-from simjax.simulation.chains.long_scan import scan
-from simjax.simulation.chains.transitions import Transitions, zero
+from simjax.simulation.chains.long_scan import scan_in_blocks
+from simjax.simulation.chains.running_sum import BLOCK, RunningSum
+from simjax.simulation.chains.transitions import Transitions
 from simjax.simulation.model import Model, Outcome, as_cost, scalar
 
 _REMATERIALISE_FROM = 2048  # steps
 
 
 def _repeat(step: Callable, carry: PyTree, steps: int) -> PyTree:
-    loop = scan if steps >= _REMATERIALISE_FROM else lax.scan
-    return loop(lambda carry, _: (step(carry), None), carry, length=steps)[0]
+    def turn(carry: PyTree, _: None) -> tuple[PyTree, None]:
+        return step(carry), None
+
+    if steps <= BLOCK:
+        return lax.scan(turn, carry, length=steps)[0]
+    return scan_in_blocks(turn, carry, None, steps, rematerialise=steps >= _REMATERIALISE_FROM)[0]
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,12 +35,14 @@ class Horizon(Model):
         share = baseline / self.steps if self.terminal is None else 0.0
 
         def step(carry: tuple) -> tuple:
-            state, total, rng = carry
+            state, costs, rng = carry
             state, cost, _, rng = self.transitions.take(x, state, rng, args)
-            return state, total + weigh(rng, cost, share), rng
+            return state, costs.plus(weigh(rng, cost, share)), rng
 
         state, rng = self.transitions.begin(x, rng, args)
-        state, total, rng = _repeat(step, (state, zero(), rng), self.steps)
+        self.transitions.check_stream_lasts(x, state, rng, args, self.steps)
+        state, costs, rng = _repeat(step, (state, RunningSum.empty(), rng), self.steps)
+        total = costs.total
         if self.terminal is not None:
             total += weigh(rng, scalar(as_cost(self.terminal(x, state, *args))), baseline)
         return Outcome(total, rng)
@@ -61,11 +68,14 @@ class LongRun(Model):
             count, state, rng, cost, length = carry
             state, paid, duration, rng = self.transitions.take(x, state, rng, args)
             counted = count >= skipped
-            cost += jnp.where(counted, weigh(rng, paid - baseline * duration, 0.0), 0)
-            return count + 1, state, rng, cost, length + jnp.where(counted, weigh(rng, duration, 0.0), 0)
+            cost = cost.plus(jnp.where(counted, weigh(rng, paid - baseline * duration, 0.0), 0))
+            length = length.plus(jnp.where(counted, weigh(rng, duration, 0.0), 0))
+            return count + 1, state, rng, cost, length
 
-        _, state, rng, cost, length = _repeat(step, (0, *carry, zero(), zero()), skipped + steps)
-        return (state, rng), jnp.stack([cost, length]) / steps
+        self.transitions.check_stream_lasts(x, *carry, args, self.warmup + self.steps)
+        empty = RunningSum.empty()
+        _, state, rng, cost, length = _repeat(step, (0, *carry, empty, empty), skipped + steps)
+        return (state, rng), jnp.stack([cost.total, length.total]) / steps
 
     def run(self, x: PyTree, rng: Stream, args: tuple, baseline: Array) -> Outcome:
         (_, rng), (cost, length) = self.stretch(

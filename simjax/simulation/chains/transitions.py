@@ -6,10 +6,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from simjax.random.stream import Stream
-from simjax.records import Array, PyTree, float_type
+from simjax.records import Array, PyTree, float_type, is_traced, replace
 from simjax.simulation.model import as_cost, scalar
+
+_STREAM_LENGTH = 2**32
+_COUNTED_FROM = 4096  # steps; a shorter run would need a million draws in each, so it is spared the tracing
 
 
 class Step(NamedTuple):
@@ -57,6 +61,19 @@ class Transitions:
             if settled:
                 break
         return state, rng
+
+    def check_stream_lasts(self, x: PyTree, state: PyTree, rng: Stream, args: tuple, steps: int) -> None:
+        """Refuses a run whose stream would wrap round and repeat itself, as far as tracing one step can tell."""
+        if steps < _COUNTED_FROM:
+            return
+        counters = []
+        start = replace(rng, counter=np.uint32(0))
+        jax.eval_shape(lambda: counters.append(self.advance(x, state, start, args).rng.counter))
+        if not is_traced(counters) and steps * int(counters[0]) > _STREAM_LENGTH:
+            raise ValueError(
+                f"{steps:,} steps of {int(counters[0]):,} draws each need more than the {_STREAM_LENGTH:,} "
+                "random numbers that one replication has: make the run shorter, and raise n"
+            )
 
     def take(self, x: PyTree, state: PyTree, rng: Stream, args: tuple) -> Step:
         """A step whose state can be carried through a loop."""
