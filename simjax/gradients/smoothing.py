@@ -1,6 +1,9 @@
 """Smoothed perturbation analysis."""
 
+import functools
 from typing import Any
+
+import jax.numpy as jnp
 
 from simjax.random.distributions.adapters import as_distribution
 from simjax.records import Array
@@ -13,9 +16,14 @@ def smooth_threshold(dist: Any, threshold: Array, *, above: Array = 1.0, below: 
     valid (Kim, "Gradient-Based Simulation Optimization", Example 1). The threshold and both outcomes may depend
     on x and on other draws, but not on this one. Where the outcome steers what follows, draw it instead as
     `rng.draw(sj.dist.Bernoulli(sj.smooth_threshold(dist, threshold)))`, which the default estimator handles.
+    A parameter that turns out invalid at run time makes the result NaN.
 
     >>> late = lambda deadline: sj.smooth_threshold(sj.dist.Normal(0, 1), deadline)
     >>> round(float(jax.grad(late)(0.0)), 4)  # minus the density
     -0.3989
     """
-    return below + (above - below) * as_distribution(dist).sf(threshold)
+    law = as_distribution(dist)
+    chance = law.sf(threshold)
+    if conditions := law.traced_requirements():  # there is no stream here to carry a flag
+        chance = chance * jnp.where(functools.reduce(jnp.logical_and, conditions.values()), 1.0, jnp.nan)
+    return below + (above - below) * chance

@@ -2,11 +2,14 @@
 
 from simjax.random.distributions.continuous import (
     Beta,
+    Deterministic,
     Exponential,
     Gamma,
     Gumbel,
     LogNormal,
     Normal,
+    Pareto,
+    StudentT,
     Triangular,
     Uniform,
     Weibull,
@@ -20,13 +23,16 @@ from simjax.random.distributions.discrete import (
     Poisson,
 )
 from simjax.random.distributions.distribution import Distribution
-from simjax.random.distributions.multivariate import GaussianCopula, MultivariateNormal
+from simjax.random.distributions.multivariate import Dirichlet, GaussianCopula, MultivariateNormal
+from simjax.random.distributions.truncated import Truncated
 
 __all__ = [
     "Bernoulli",
     "Beta",
     "Binomial",
     "Categorical",
+    "Deterministic",
+    "Dirichlet",
     "Distribution",
     "Empirical",
     "Exponential",
@@ -37,8 +43,11 @@ __all__ = [
     "LogNormal",
     "MultivariateNormal",
     "Normal",
+    "Pareto",
     "Poisson",
+    "StudentT",
     "Triangular",
+    "Truncated",
     "Uniform",
     "Weibull",
 ]

@@ -1,5 +1,6 @@
-"""Distributions from elsewhere: NumPyro's, and any object with a `quantile` method."""
+"""Distributions from elsewhere: NumPyro's, SciPy's, and any object with a `quantile` method."""
 
+import sys
 from typing import Any
 
 import jax
@@ -27,6 +28,29 @@ class NumPyroDistribution(Distribution):
 
     def from_key(self, key: Array, shape: Shape) -> Array:
         return (self.inner if shape == self.batch_shape else self.inner.expand(shape)).sample(key)
+
+    def conditions_on(self, value: Array) -> dict[str, Array]:
+        """That a draw lies in the law's own support, but for rounding."""
+        support = self.inner.support
+        while hasattr(support, "reinterpreted_batch_ndims"):
+            support = support.base_constraint
+        inside = jnp.isfinite(value).all()
+        exact = not jnp.issubdtype(value.dtype, jnp.inexact)
+        # A constraint on a whole vector or matrix of floats has no allowance for rounding.
+        if not type(support).__name__.endswith("Dependent") and (exact or support.event_dim == 0):
+            nearby = (
+                [value] if exact else [value, *(value + sign * self._rounding(value) for sign in (-1, 1))]
+            )
+            inside &= jnp.stack([support(each) for each in nearby]).any(0).all()
+        return {
+            f"NumPyro's {type(self.inner).__name__} drew a value outside its own support, as its samplers do "
+            "when a tail is too far out for the precision (sj.dist.Truncated holds there)": inside
+        }
+
+    def _rounding(self, value: Array) -> Array:
+        base, limits = getattr(self.inner, "base_dist", self.inner), jnp.finfo(value.dtype)
+        sizes = (getattr(base, name, 0.0) for name in ("loc", "scale"))
+        return limits.tiny + 16 * limits.eps * (abs(value) + sum(jnp.max(jnp.abs(size)) for size in sizes))
 
     def quantile(self, u: Array) -> Array:
         return self.inner.icdf(u)
@@ -78,16 +102,26 @@ class _Foreign(Distribution):
         return self._inner.cdf(value)
 
 
+def _is_from_scipy(dist: Any) -> bool:
+    return "scipy.stats" in sys.modules and any(
+        kind.__module__.startswith("scipy.stats") for kind in type(dist).__mro__
+    )
+
+
 def as_distribution(dist: Any) -> Distribution:
     if isinstance(dist, Distribution):
         return dist
     if isinstance(dist, type):
         raise TypeError(f"draw needs a distribution with its parameters: write {dist.__name__}(...)")
+    if _is_from_scipy(dist):
+        from simjax.random.distributions.from_scipy.frozen import from_scipy  # it loads scipy.stats
+
+        return from_scipy(dist)
     if hasattr(dist, "has_rsample") and hasattr(dist, "batch_shape"):
         return NumPyroDistribution(dist)
     if hasattr(dist, "quantile") and hasattr(dist, "log_prob"):
         return _Foreign(dist)
     raise TypeError(
-        f"draw needs one of sj.dist, a subclass of sj.dist.Distribution or a NumPyro distribution, got "
-        f"{type(dist).__name__}. For data, use sj.dist.Empirical(data)."
+        f"draw needs one of sj.dist, a subclass of sj.dist.Distribution, a frozen scipy.stats law or a "
+        f"NumPyro distribution, got {type(dist).__name__}. For data, use sj.dist.Empirical(data)."
     )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+import re
 from typing import Any, ClassVar
 
 import jax
@@ -24,6 +25,11 @@ def as_parameter(value: Any) -> Any:
     return value
 
 
+def never(condition: Array) -> bool:
+    """Whether a condition is known to be false everywhere, so that no code need be traced for it."""
+    return not is_traced(condition) and not np.any(condition)
+
+
 def _is_data(value: Any) -> bool:
     leaves = jax.tree.leaves(value)
     return all(isinstance(leaf, numbers.Number | np.ndarray | np.generic | jax.Array) for leaf in leaves)
@@ -35,7 +41,7 @@ class Distribution:
     Define `quantile`, smooth in the parameters, for pathwise gradients and `log_prob` for score gradients.
     Set `discrete = True` for counts and choices, list in `support_parameters` those that move an end of the
     support, and return conditions on the parameters from `requirements`. A `cdf` is needed only for
-    `sj.smooth_threshold` and for a copula's density.
+    `sj.smooth_threshold`, for `Truncated` and for a copula's density.
 
     >>> import dataclasses
     >>> @dataclasses.dataclass
@@ -51,6 +57,8 @@ class Distribution:
     """
 
     discrete: Any = False
+    degenerate: Any = False  # where a continuous law has collapsed, and so has no density
+    gaps: Any = False  # whether a law that is not discrete skips stretches of values
     support_parameters: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, **keywords: Any) -> None:
@@ -122,7 +130,11 @@ class Distribution:
             if is_traced(holds):
                 pending[needs] = jnp.all(holds)
             elif not np.all(holds):
-                known = {n: v for n, v in vars(self).items() if n in description and not is_traced(v)}
+                known = {
+                    n: v
+                    for n, v in vars(self).items()
+                    if n in re.findall(r"\w+", description) and not is_traced(v)
+                }
                 shown = ", ".join(
                     f"{n}={np.array2string(np.asarray(v), threshold=8)}" for n, v in known.items()
                 )
@@ -131,11 +143,20 @@ class Distribution:
 
     def with_fixed_support(self) -> "Distribution":
         """The same distribution, which refuses a derivative in a parameter that moves its support."""
+        if not is_traced(self.degenerate) and np.any(self.degenerate):
+            return forbid_derivative(self, _degenerate_message(type(self).__name__))
         guarded = jax.tree.map(lambda leaf: leaf, self)
         for name in self.support_parameters:
             message = support_message(f"{type(self).__name__}'s `{name}`")
             vars(guarded)[name] = forbid_derivative(getattr(self, name), message)
         return guarded
+
+
+def _degenerate_message(name: str) -> str:
+    return (
+        f"x enters a degenerate {name}, which has no density, and moves the support, where the score function "
+        "and likelihood ratios fail. Use the default estimator, or mark this draw with estimator=sj.IPA()."
+    )
 
 
 def support_message(parameter: str) -> str:

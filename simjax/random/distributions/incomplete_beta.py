@@ -1,15 +1,24 @@
 """The beta distribution function and its inverse, differentiable in both shapes (JAX's is in neither)."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import gammaln
 
+from simjax.random.distributions.distribution import never
 from simjax.random.fast_log import horner
 from simjax.records import Array
 
 _MOST_TERMS = 5000
 _MOST_NEWTON_STEPS = 60
+_LARGE = 1000.0  # beyond this shape, differences from 1 must be found on paper, which takes more work
+
+
+def _choose(any_large: bool, a: Array, b: Array, careful: Callable[[], Array], plain: Array) -> Array:
+    return jnp.where(jnp.maximum(a, b) > _LARGE, careful(), plain) if any_large else plain
 
 
 def _stirling_rest(a: Array) -> Array:
@@ -20,24 +29,32 @@ def _stirling_rest(a: Array) -> Array:
     return jnp.where(a < 15, direct, series)
 
 
-def _log_logit_density(a: Array, b: Array, logit: Array) -> Array:
+def _log_logit_density(any_large: bool, a: Array, b: Array, logit: Array) -> Array:
     """log of x^a (1 - x)^b / B(a, b), the density of the logit of a beta variable."""
     total = a + b
     offset = logit - jnp.log(a / b)
     near = jnp.clip(offset, -30, 30)
 
-    def log_mix(weight: Array, sign: int) -> Array:
-        far = jnp.logaddexp(jnp.log1p(-weight), jnp.log(weight) + sign * offset)
+    def log_mix(weight: Array, rest: Array, sign: int) -> Array:
+        log_rest = jnp.log1p(-weight)
+        log_rest = _choose(any_large, a, b, lambda: jnp.where(rest < 0.5, jnp.log(rest), log_rest), log_rest)
+        far = jnp.logaddexp(log_rest, jnp.log(weight) + sign * offset)
         return jnp.where(jnp.abs(offset) < 1, jnp.log1p(weight * jnp.expm1(sign * near)), far)
 
     peak = 0.5 * jnp.log(a * b / total / (2 * jnp.pi))
     rest = _stirling_rest(total) - _stirling_rest(a) - _stirling_rest(b)
-    return peak + rest - a * log_mix(b / total, -1) - b * log_mix(a / total, 1)
+    return peak + rest - a * log_mix(b / total, a / total, -1) - b * log_mix(a / total, b / total, 1)
 
 
-def _continued_fraction(a: Array, b: Array, x: Array) -> Array:
+def _continued_fraction(any_large: bool, a: Array, b: Array, logit: Array) -> Array:
     """DLMF 8.17.22 by Lentz's method; converges quickly for x below the mean."""
+    x = jax.nn.sigmoid(logit)
     tolerance = 4 * jnp.finfo(x.dtype).eps
+    gap = a * jax.nn.sigmoid(-logit) - b * x if any_large else None  # a - (a + b) x
+
+    def one_plus_odd(m: Array) -> Array:
+        rest = (a + m) * (gap + 1 + m * (3 - x)) + m * (m + 1)
+        return rest / ((a + 2 * m) * (a + 2 * m + 1))
 
     def nonzero(value: Array) -> Array:
         return jnp.where(jnp.abs(value) < 1e-18, 1e-18, value)
@@ -46,62 +63,67 @@ def _continued_fraction(a: Array, b: Array, x: Array) -> Array:
         m, c, d, total, settled = state
         even = m * (b - m) * x / ((a + 2 * m - 1) * (a + 2 * m))
         odd = -(a + m) * (a + b + m) * x / ((a + 2 * m) * (a + 2 * m + 1))
-        for term in (even, odd):
-            c, d = nonzero(1 + term / c), 1 / nonzero(1 + term * d)
-            total = total * c * d
+        c_excess, d_excess = even / c, even * d
+        c, d = nonzero(1 + c_excess), 1 / nonzero(1 + d_excess)
+        total = total * c * d
+        by_c, by_d = odd / c, odd * d
+        c = nonzero(_choose(any_large, a, b, lambda: one_plus_odd(m) - by_c * c_excess, 1 + by_c))
+        d = 1 / nonzero(_choose(any_large, a, b, lambda: one_plus_odd(m) - by_d * d_excess, 1 + by_d))
+        total = total * c * d
         return m + 1, c, d, total, settled + ~(jnp.abs(c * d - 1) > tolerance)
 
     # A whole b ends the fraction at once, but not its derivative in b: hence the extra terms.
     def unsettled(state: tuple) -> Array:
         return jnp.any(state[4] < 12) & (state[0] < _MOST_TERMS)
 
-    d = 1 / nonzero(1 - (a + b) * x / (a + 1))
+    d = 1 / nonzero(_choose(any_large, a, b, lambda: one_plus_odd(0), 1 - (a + b) * x / (a + 1)))
     start = (jnp.ones((), x.dtype), jnp.ones_like(d), d, d, jnp.zeros(d.shape, jnp.int32))
     return lax.while_loop(unsettled, two_terms, start)[3]
 
 
-def _log_cdf(a: Array, b: Array, logit: Array) -> Array:
+def _log_cdf(any_large: bool, a: Array, b: Array, logit: Array) -> Array:
     flip = logit > jnp.log((a + 1) / (b + 1))
     first, second = jnp.where(flip, b, a), jnp.where(flip, a, b)
-    fraction = _continued_fraction(first, second, jax.nn.sigmoid(jnp.where(flip, -logit, logit)))
-    log_tail = _log_logit_density(a, b, logit) + jnp.log(fraction / first)
+    fraction = _continued_fraction(any_large, first, second, jnp.where(flip, -logit, logit))
+    log_tail = _log_logit_density(any_large, a, b, logit) + jnp.log(fraction / first)
     return jnp.where(flip, jnp.log(-jnp.expm1(jnp.minimum(log_tail, -1e-18))), log_tail)
 
 
-def _shape_slopes(a: Array, b: Array, logit: Array) -> tuple[Array, Array, Array]:
+def _shape_slopes(any_large: bool, a: Array, b: Array, logit: Array) -> tuple[Array, Array, Array]:
     """The log distribution function and its partials in a and b, taken forwards through the loop."""
 
     def along(da: Array, db: Array) -> tuple[Array, Array]:
         tangents = (jnp.full_like(a, da), jnp.full_like(b, db))
-        return jax.jvp(lambda a, b: _log_cdf(a, b, logit), (a, b), tangents)
+        return jax.jvp(lambda a, b: _log_cdf(any_large, a, b, logit), (a, b), tangents)
 
     values, slopes = jax.vmap(along)(jnp.array([1.0, 0.0]), jnp.array([0.0, 1.0]))
     return values[0], slopes[0], slopes[1]
 
 
-@jax.custom_jvp
-def _differentiable_log_cdf(a: Array, b: Array, logit: Array) -> Array:
-    return _log_cdf(a, b, logit)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _differentiable_log_cdf(any_large: bool, a: Array, b: Array, logit: Array) -> Array:
+    return _log_cdf(any_large, a, b, logit)
 
 
 @_differentiable_log_cdf.defjvp
-def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    value, by_a, by_b = _shape_slopes(*primals)
-    by_logit = jnp.exp(_log_logit_density(*primals) - value)
+def _(any_large: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    value, by_a, by_b = _shape_slopes(any_large, *primals)
+    by_logit = jnp.exp(_log_logit_density(any_large, *primals) - value)
     return value, by_a * tangents[0] + by_b * tangents[1] + by_logit * tangents[2]
 
 
-@jax.custom_jvp
-def _solve_logit(a: Array, b: Array, log_tail: Array) -> Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve_logit(any_large: bool, a: Array, b: Array, log_tail: Array) -> Array:
     """Newton's method. The log distribution function is concave in the logit, so it cannot diverge."""
     spread = jnp.sqrt(1 / a + 1 / b)
     tolerance = jnp.finfo(a.dtype).eps ** 0.6
 
     def newton(state: tuple) -> tuple:
         steps, logit, _ = state
-        value = _log_cdf(a, b, logit)
-        move = (log_tail - value) * jnp.exp(value - _log_logit_density(a, b, logit))
-        return steps + 1, logit + move, jnp.abs(move) > tolerance * (spread + jnp.abs(logit))
+        value = _log_cdf(any_large, a, b, logit)
+        move = (log_tail - value) * jnp.exp(value - _log_logit_density(any_large, a, b, logit))
+        reach = _choose(any_large, a, b, lambda: jnp.abs(logit) * tolerance**0.5, jnp.abs(logit))
+        return steps + 1, logit + move, jnp.abs(move) > tolerance * (spread + reach)
 
     def moving(state: tuple) -> Array:
         return jnp.any(state[2]) & (state[0] < _MOST_NEWTON_STEPS)
@@ -110,11 +132,11 @@ def _solve_logit(a: Array, b: Array, log_tail: Array) -> Array:
 
 
 @_solve_logit.defjvp
-def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _(any_large: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     a, b, _ = primals
-    logit = _solve_logit(*primals)
-    value, by_a, by_b = _shape_slopes(a, b, logit)
-    run = jnp.exp(value - _log_logit_density(a, b, logit))
+    logit = _solve_logit(any_large, *primals)
+    value, by_a, by_b = _shape_slopes(any_large, a, b, logit)
+    run = jnp.exp(value - _log_logit_density(any_large, a, b, logit))
     return logit, run * (tangents[2] - by_a * tangents[0] - by_b * tangents[1])
 
 
@@ -122,19 +144,41 @@ def _as_floats(*values: Array) -> list[Array]:
     return jnp.broadcast_arrays(*(jnp.asarray(value, float) for value in values))
 
 
-@jax.jit
-def beta_cdf(a: Array, b: Array, x: Array) -> Array:
-    a, b, x = _as_floats(a, b, x)
+def _compiled(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Drops the first argument, and with it the code for large shapes where they are known to be small."""
+    jitted = jax.jit(lambda any_large, *rest: function(any_large, *_as_floats(*rest)), static_argnums=0)
+    return lambda a, b, *rest: jitted(not (never(a > _LARGE) and never(b > _LARGE)), a, b, *rest)
+
+
+def _mirrored(upper: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
+    """The shapes, and the sign of the logit, that make the wanted tail the lower one."""
+    return jnp.where(upper, b, a), jnp.where(upper, a, b), 1 - 2 * upper
+
+
+@_compiled
+def log_tail_at_logit(any_large: bool, a: Array, b: Array, logit: Array, upper: Array) -> Array:
+    a, b, sign = _mirrored(upper, a, b)
+    return _differentiable_log_cdf(any_large, a, b, sign * logit)
+
+
+@_compiled
+def logit_quantile(any_large: bool, a: Array, b: Array, log_tail: Array, upper: Array) -> Array:
+    a, b, sign = _mirrored(upper, a, b)
+    return sign * _solve_logit(any_large, a, b, log_tail)
+
+
+@_compiled
+def beta_cdf(any_large: bool, a: Array, b: Array, x: Array) -> Array:
     inside = (x > 0) & (x < 1)
     safe = jnp.where(inside, x, 0.5)
-    return jnp.where(inside, jnp.exp(_differentiable_log_cdf(a, b, jnp.log(safe) - jnp.log1p(-safe))), x >= 1)
+    log_cdf = _differentiable_log_cdf(any_large, a, b, jnp.log(safe) - jnp.log1p(-safe))
+    return jnp.where(inside, jnp.exp(log_cdf), x >= 1)
 
 
-@jax.jit
-def beta_quantile(a: Array, b: Array, u: Array) -> Array:
-    a, b, u = _as_floats(a, b, u)
+@_compiled
+def beta_quantile(any_large: bool, a: Array, b: Array, u: Array) -> Array:
     upper = u > 0.5
     tail = jnp.where(upper, 1 - u, u)
     log_tail = jnp.log(jnp.where(tail > 0, tail, 0.5))
-    logit = _solve_logit(jnp.where(upper, b, a), jnp.where(upper, a, b), log_tail)
+    logit = _solve_logit(any_large, jnp.where(upper, b, a), jnp.where(upper, a, b), log_tail)
     return jnp.where(tail > 0, jnp.exp(jax.nn.log_sigmoid(jnp.where(upper, -logit, logit))), u)

@@ -1,5 +1,7 @@
-"""Correlated vectors: the multivariate normal, and a Gaussian copula over any marginals."""
+"""Correlated vectors: the multivariate normal, a Gaussian copula over any marginals, and the Dirichlet."""
 
+import functools
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,21 +12,15 @@ import numpy as np
 from jax.scipy.special import ndtri
 
 from simjax.random.distributions.adapters import as_distribution
-from simjax.random.distributions.continuous import LOG_ROOT_TWO_PI, is_finite
-from simjax.random.distributions.discrete import Empirical
+from simjax.random.distributions.continuous.edges import is_finite, on_support, positive_part, without_density
+from simjax.random.distributions.continuous.special import log_share_term, shape_requirements
 from simjax.random.distributions.distribution import Distribution, Shape, as_parameter
+from simjax.random.distributions.gamma_quantile import gamma_log_ratio
+from simjax.random.distributions.matrix_root import matrix_root
+from simjax.random.distributions.searched import jumps
+from simjax.random.distributions.tails import LOG_ROOT_TWO_PI
 from simjax.random.threefry import inside_unit_interval
-from simjax.records import Array, forbid_derivative, is_traced
-
-
-def _cholesky(matrix: Array) -> Array:
-    """NaN unless the matrix is positive definite."""
-    if is_traced(matrix):
-        return jnp.linalg.cholesky(matrix * 1.0)
-    try:
-        return np.linalg.cholesky(matrix)
-    except np.linalg.LinAlgError:
-        return np.full(np.shape(matrix), np.nan)
+from simjax.records import Array, forbid_derivative
 
 
 def _matrix_requirements(name: str, matrix: Array, size: int) -> dict[str, Array]:
@@ -32,23 +28,23 @@ def _matrix_requirements(name: str, matrix: Array, size: int) -> dict[str, Array
         raise ValueError(f"{name} must have shape ({size}, {size}), got {np.shape(matrix)}")
     return {
         f"a symmetric {name}": abs(matrix - matrix.T) <= 1e-5 * abs(matrix).max(),
-        f"a positive definite {name}": is_finite(_cholesky(matrix)),
+        f"a positive definite {name}, or a semi-definite one": is_finite(matrix_root(matrix).factor),
     }
 
 
 def _correlate(matrix: Array, u: Array) -> Array:
-    return jnp.matmul(ndtri(u), _cholesky(matrix).T, precision="highest")
+    return jnp.matmul(ndtri(u), matrix_root(matrix).factor.T, precision="highest")
 
 
 def _centred_log_density(matrix: Array, value: Array) -> Array:
-    factor = _cholesky(matrix)
+    factor = matrix_root(matrix).factor
     white = jnp.matmul(value, jnp.linalg.inv(factor).T, precision="highest")
     return -0.5 * (white**2).sum(-1) - jnp.log(jnp.diagonal(factor)).sum() - len(matrix) * LOG_ROOT_TWO_PI
 
 
 @dataclass(eq=False)
 class MultivariateNormal(Distribution):
-    """Normal vectors with a `mean` and a positive definite `covariance`.
+    """Normal vectors with a `mean` and a `covariance`. If that is singular there is no density.
 
     >>> returns = sj.dist.MultivariateNormal([0.0, 0.0], [[1.0, 0.5], [0.5, 1.0]])
     >>> round(float(returns.log_prob(jnp.zeros(2))), 3)
@@ -69,6 +65,10 @@ class MultivariateNormal(Distribution):
         return self.mean.shape[:-1]
 
     @property
+    def degenerate(self) -> Array:
+        return matrix_root(self.covariance).singular
+
+    @property
     def uniform_shape(self) -> Shape:
         return self.mean.shape[-1:]
 
@@ -76,12 +76,14 @@ class MultivariateNormal(Distribution):
         return self.mean + _correlate(self.covariance, u)
 
     def log_prob(self, value: Array) -> Array:
-        return _centred_log_density(self.covariance, value - self.mean)
+        return without_density(
+            self.degenerate, _centred_log_density(self.covariance, value - self.mean), self
+        )
 
 
 _HAS_ATOMS = (
-    "x enters a GaussianCopula that has a discrete marginal, which gives it neither a smooth draw nor a "
-    "density. Use estimator=sj.FiniteDifference()."
+    "x enters a GaussianCopula that has a discrete marginal or one with gaps, which gives it neither a "
+    "smooth draw nor a density. Use estimator=sj.FiniteDifference()."
 )
 
 
@@ -130,7 +132,12 @@ class GaussianCopula(Distribution):
 
     @property
     def _has_atoms(self) -> bool:
-        return any(m.discrete or isinstance(m, Empirical) for m in self.marginals)
+        return any(map(jumps, self.marginals))
+
+    @property
+    def degenerate(self) -> Array:
+        flags = (m.degenerate for m in self.marginals)
+        return functools.reduce(operator.or_, flags, matrix_root(self.correlation).singular)
 
     def from_uniform(self, u: Array) -> Array:
         matrix = forbid_derivative(self.correlation, _HAS_ATOMS) if self._has_atoms else self.correlation
@@ -141,8 +148,10 @@ class GaussianCopula(Distribution):
     def with_fixed_support(self) -> Distribution:
         if self._has_atoms:
             return _Fixed(forbid_derivative(self, _HAS_ATOMS))
-        guarded = jax.tree.map(lambda leaf: leaf, self)
-        guarded.marginals = tuple(marginal.with_fixed_support() for marginal in self.marginals)
+        guarded = jax.tree.map(lambda leaf: leaf, super().with_fixed_support())
+        vars(guarded)["marginals"] = tuple(
+            marginal.with_fixed_support() for marginal in vars(guarded)["marginals"]
+        )
         return guarded
 
     def log_prob(self, value: Array) -> Array:
@@ -154,7 +163,48 @@ class GaussianCopula(Distribution):
             score = ndtri(inside_unit_interval(jnp.where(below < 0.5, below, above)))
             scores.append(jnp.where(below < 0.5, score, -score))
             own += marginal.log_prob(value[..., k]) + 0.5 * score**2 + LOG_ROOT_TWO_PI
-        return own + _centred_log_density(self.correlation, jnp.stack(scores, axis=-1))
+        log_density = own + _centred_log_density(self.correlation, jnp.stack(scores, axis=-1))
+        return without_density(self.degenerate, log_density, self)
+
+
+@dataclass(eq=False)
+class Dirichlet(Distribution):
+    """Shares that sum to one, with means in proportion to the last axis of `concentration`.
+
+    >>> shares = sj.model(lambda x, rng: rng.draw(sj.dist.Dirichlet([2.0, 3.0, 5.0])))(0.0, jax.random.key(0))
+    >>> shares.shape, round(float(shares.sum()), 5)
+    ((3,), 1.0)
+    """
+
+    concentration: Array
+
+    def requirements(self) -> dict[str, Array]:
+        if np.ndim(self.concentration) == 0 or self.concentration.shape[-1] == 0:
+            raise ValueError("Dirichlet needs a concentration that is a vector, with an entry for each share")
+        return shape_requirements("concentration", self.concentration)
+
+    @property
+    def batch_shape(self) -> Shape:
+        return self.concentration.shape[:-1]
+
+    @property
+    def uniform_shape(self) -> Shape:
+        return self.concentration.shape[-1:]
+
+    def from_uniform(self, u: Array) -> Array:
+        """Gamma draws over their sum, in logs, since small shapes make them all underflow."""
+        shapes = self.concentration * 1.0
+        log_sizes = gamma_log_ratio(shapes, ndtri(u)) + jnp.log(shapes / shapes.max(-1, keepdims=True))
+        return jnp.exp(jax.nn.log_softmax(log_sizes))
+
+    def log_prob(self, value: Array) -> Array:
+        """A share that has underflowed stands for all that do, and has their mean density."""
+        shapes, value = self.concentration * 1.0, jnp.asarray(value)
+        total = shapes.sum(-1)
+        terms = log_share_term(shapes, total[..., None], positive_part(value))
+        terms -= jnp.where(value > 0, 0.0, jnp.log(shapes))
+        inside = (value >= 0).all(-1) & (abs(value.sum(-1) - 1) < 1e-4)
+        return on_support(inside, terms.sum(-1) - log_share_term(total, total, 1.0))
 
 
 @dataclass(eq=False)
