@@ -20,6 +20,8 @@ from simjax.random.distributions.discrete import (
     Categorical,
     Empirical,
     Geometric,
+    Multinomial,
+    NegativeBinomial,
     Poisson,
 )
 from simjax.random.distributions.distribution import Distribution
@@ -41,7 +43,9 @@ __all__ = [
     "Geometric",
     "Gumbel",
     "LogNormal",
+    "Multinomial",
     "MultivariateNormal",
+    "NegativeBinomial",
     "Normal",
     "Pareto",
     "Poisson",

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from simjax.records import Array, float_type
+from simjax.records import Array, float_type, is_staging, is_traced
 
 U32 = np.uint32
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -31,7 +31,9 @@ def threefry(key0: Array, key1: Array, left: Array, right: Array) -> tuple[Array
             )
             right = lax.bitwise_xor(rotated, left)
         left = left + schedule[(group + 1) % 3]
-        right = right + (schedule[(group + 2) % 3] + U32(group + 1))
+        right = (
+            right + schedule[(group + 2) % 3] + U32(group + 1)
+        )  # a sum of keys alone would be compiled apart
     return left, right
 
 
@@ -53,9 +55,25 @@ def _fold(words: Array, tag: Array) -> Array:
     return jnp.stack(threefry(words[0], words[1], _OWN_DOMAIN, jnp.asarray(tag).astype(U32)))
 
 
+def _fold_on_host(words: list[int], tag: int) -> np.ndarray:
+    """`_fold` in Python's integers, which needs nothing compiled."""
+    schedule, word = (*words, words[0] ^ words[1] ^ int(_PARITY)), 2**32
+    left, right = (int(_OWN_DOMAIN) + words[0]) % word, (tag + words[1]) % word
+    for group in range(5):
+        for bits in _ROTATIONS[group % 2]:
+            left = (left + right) % word
+            right = (right << bits | right >> 32 - bits) % word ^ left
+        left = (left + schedule[(group + 1) % 3]) % word
+        right = (right + schedule[(group + 2) % 3] + group + 1) % word
+    return np.array([left, right], U32)
+
+
 def subkey(key: Any, tag: Array) -> Array:
-    """A key independent of `key` and of its subkeys for other tags."""
-    return _fold(key_words(key), tag if hasattr(tag, "dtype") else U32(tag))
+    """A key independent of `key` and of its subkeys for other tags. Under `jit` it is always traced."""
+    words = key_words(key)
+    if is_staging() or is_traced((words, tag)):
+        return _fold(words, tag if hasattr(tag, "dtype") else U32(tag))
+    return _fold_on_host(np.asarray(words).tolist(), int(tag))
 
 
 def to_uniform(high: Array, low: Array) -> Array:
@@ -68,6 +86,11 @@ def to_uniform(high: Array, low: Array) -> Array:
         return lax.min((steps + 0.5) * 2.0**-31, np.float32(1 - 2.0**-24)) / one
     mantissa = (high.astype(np.uint64) << np.uint64(20)) | (low >> U32(12)).astype(np.uint64)
     return (lax.bitcast_convert_type(mantissa | np.uint64(0x3FF << 52), np.float64) - (1 - 2.0**-53)) / one
+
+
+def stored(count: Array) -> Array:
+    """The same integers, computed once however many operations use them. It is `to_uniform`'s division by 1."""
+    return lax.div(count, ((count.astype(U32) | U32(2**31)) >> U32(31)).astype(count.dtype))
 
 
 def inside_unit_interval(u: Array) -> Array:

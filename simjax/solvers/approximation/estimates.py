@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from simjax.compiling.namespace import xp
 from simjax.gradients.estimator import Setting
 from simjax.gradients.sampler import Sampler
 from simjax.program.region import Region
@@ -48,18 +50,15 @@ def _cross_products(sample: Moments, size: int) -> Array:
     return plug_in - (covariance[total_slope, 1] - covariance[length_slope, 0])
 
 
-def observe(
-    sampler: Sampler,
-    running: Running,
-    x: Array,
-    args: tuple,
-    region: Region,
-    step: Array,
-    seed: Array,
-    batch: int,
-    count: Array,
-) -> Batch:
-    raw = sampler.moments(x, args, Setting(running.baseline, step, region.low, region.high), seed, batch)
+def setting(running: Running, region: Region, step: Array) -> Setting:
+    return (
+        Setting(running.baseline)
+        if step is None
+        else Setting(running.baseline, step, region.low, region.high)
+    )
+
+
+def absorb(sampler: Sampler, running: Running, raw: Moments, x: Array, count: Array) -> Batch:
     sample = regress_out(raw, sampler.term_count * (1 + len(x)), running.scatter)
     if sampler.model.is_ratio:
         length = sample.mean[1]
@@ -67,10 +66,8 @@ def observe(
         gradient = _cross_products(sample, len(x)) / running.length**2
     else:
         value, gradient, length = sample.mean[0], sample.mean[1:], running.length
-    status = jnp.where(
-        raw.unfinished > 0, int(Status.UNFINISHED), (raw.nonfinite > 0) * int(Status.NONFINITE)
-    )
-    memory = jnp.where(count == 0, 1, 1 / (2 + count / 16)).astype(x.dtype)
+    status = xp.where(raw.unfinished > 0, int(Status.UNFINISHED), (raw.nonfinite > 0) * int(Status.NONFINITE))
+    memory = xp.where(count == 0, 1, 1 / (2 + count / 16)).astype(x.dtype)
     seen = Running(value, length, None if running.scatter is None else raw.scatter)
     blended = jax.tree.map(lambda old, new: old + memory * (new - old), running, seen)
-    return Batch(value, gradient, status.astype(jnp.int32), blended)
+    return Batch(value, gradient, status.astype(np.int32), blended)
