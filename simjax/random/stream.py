@@ -104,8 +104,10 @@ class Stream:
         reweighted = scored and self.mode.reweighting
         origin = at_reference(drawn) if reweighted else drawn
         if isinstance(origin, NumPyroDistribution):
-            key, after = self._next_key(conditions)
-            value = origin.from_key(key, batch)
+            value = origin.from_key(self._current_key(), batch)
+            with jax.named_scope(HELD):
+                conditions |= origin.conditions_on(value)
+            after = self._advance(1, conditions)
         else:
             u, after = self._next_uniforms(batch + source.uniform_shape, conditions)
             with jax.named_scope(DISCRETE) if source.discrete else continuous_if_ours(source):
@@ -128,7 +130,7 @@ class Stream:
 
     def key(self) -> tuple[Array, "Stream"]:
         """Returns `(key, stream)`, for `jax.random`. Draws made from the key have no density for simjax."""
-        return self._next_key({})
+        return self._current_key(), self._advance(1, {})
 
     def _scores(self, dist: Distribution, estimator: Any) -> bool:
         kind = self.mode.kind
@@ -145,9 +147,9 @@ class Stream:
         with jax.named_scope(ADVANCE):
             return replace(self, counter=self.counter + U32(length))
 
-    def _next_key(self, conditions: dict[str, Array]) -> tuple[Array, "Stream"]:
+    def _current_key(self) -> Array:
         words = jnp.stack(threefry(self.key0, self.key1, self.index, self.counter))
-        return jax.random.wrap_key_data(words, impl="threefry2x32"), self._advance(1, conditions)
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
 
     def _next_uniforms(self, shape: Shape, conditions: dict[str, Array]) -> tuple[Array, "Stream"]:
         length = math.prod(shape)
