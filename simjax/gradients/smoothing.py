@@ -3,9 +3,11 @@
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from simjax.random.distributions.adapters import as_distribution
+from simjax.random.marks import HELD
 from simjax.records import Array
 
 
@@ -23,7 +25,7 @@ def smooth_threshold(dist: Any, threshold: Array, *, above: Array = 1.0, below: 
     -0.3989
     """
     law = as_distribution(dist)
-    chance = law.sf(threshold)
-    if conditions := law.traced_requirements():  # there is no stream here to carry a flag
-        chance = chance * jnp.where(functools.reduce(jnp.logical_and, conditions.values()), 1.0, jnp.nan)
-    return below + (above - below) * chance
+    with jax.named_scope(HELD):  # there is no stream here to carry a flag
+        valid = functools.reduce(jnp.logical_and, law.traced_requirements().values(), True)
+        poison = 1.0 if valid is True else jnp.where(valid, 1.0, jnp.nan)
+    return below + (above - below) * (law.sf(threshold) * poison)

@@ -26,6 +26,8 @@ CONTINUOUS = [
     (D.Triangular(1, 2, 5), stats.triang(0.25, 1, 4)),
     (D.Triangular(0, 0, 5), stats.triang(0, 0, 5)),
     (D.Gumbel(1, 2), stats.gumbel_r(1, 2)),
+    (D.Pareto(2.5, scale=3), stats.pareto(2.5, scale=3)),
+    (D.StudentT(4, 1, 2), stats.t(4, 1, 2)),
 ]
 DISCRETE = [
     (D.Bernoulli(0.3), stats.bernoulli(0.3)),
@@ -195,9 +197,9 @@ def test_users_and_numpyro_distributions_have_gradients(make, estimator):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: D.Exponential(mean=-1), "mean > 0, got mean=-1"),
-        (lambda: D.Normal(0, [1, 0]), "scale > 0"),
-        (lambda: D.Uniform(2, 1), "low < high"),
+        (lambda: D.Exponential(mean=-1), "mean >= 0, got mean=-1"),
+        (lambda: D.Normal(0, [1, -1]), "scale >= 0"),
+        (lambda: D.Uniform(2, 1), "low <= high"),
         (lambda: D.Gamma(0), "shape"),
         (lambda: D.Beta(1, np.nan), "b > 0"),
         (lambda: D.Triangular(0, 3, 2), "mode"),

@@ -63,12 +63,11 @@ def _continued_fraction(any_large: bool, a: Array, b: Array, logit: Array) -> Ar
         m, c, d, total, settled = state
         even = m * (b - m) * x / ((a + 2 * m - 1) * (a + 2 * m))
         odd = -(a + m) * (a + b + m) * x / ((a + 2 * m) * (a + 2 * m + 1))
-        c_excess, d_excess = even / c, even * d
-        c, d = nonzero(1 + c_excess), 1 / nonzero(1 + d_excess)
-        total = total * c * d
-        by_c, by_d = odd / c, odd * d
-        c = nonzero(_choose(any_large, a, b, lambda: one_plus_odd(m) - by_c * c_excess, 1 + by_c))
-        d = 1 / nonzero(_choose(any_large, a, b, lambda: one_plus_odd(m) - by_d * d_excess, 1 + by_d))
+        mid_c, mid_d = nonzero(1 + even / c), 1 / nonzero(1 + even * d)
+        total = total * mid_c * mid_d
+        by_c, by_d = (odd / mid_c) * (even / c), (odd * even) * (mid_d * d)
+        c = nonzero(_choose(any_large, a, b, lambda: one_plus_odd(m) - by_c, 1 + odd / mid_c))
+        d = 1 / nonzero(_choose(any_large, a, b, lambda: one_plus_odd(m) - by_d, 1 + odd * mid_d))
         total = total * c * d
         return m + 1, c, d, total, settled + ~(jnp.abs(c * d - 1) > tolerance)
 

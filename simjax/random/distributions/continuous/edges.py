@@ -1,5 +1,6 @@
 """The edges of a parameter's range: laws that collapse to a point, and the limits of float32."""
 
+import contextlib
 import copy
 from collections.abc import Callable
 from math import log
@@ -12,6 +13,7 @@ from jax import lax
 
 from simjax.random.distributions.distribution import never
 from simjax.random.distributions.tails import NEVER, Tails, tiny
+from simjax.random.marks import continuous_if_ours
 from simjax.records import Array, PyTree, float_type, is_traced
 
 LOG_SURE = 40.0  # a larger log hazard changes no probability, and could make a derivative overflow
@@ -145,11 +147,19 @@ class Continuous(Tails):
     def log_prob(self, value: Array) -> Array:
         return without_density(self.degenerate, self._regular()._log_prob(value), self)
 
+    def _vouched_for(self) -> contextlib.AbstractContextManager:
+        """For the regular law only. The step of a degenerate one is a real jump, which a reader must see."""
+        return contextlib.nullcontext() if self.discrete or self.gaps else continuous_if_ours(self)
+
     def cdf(self, value: Array) -> Array:
-        return self._or_step(self._regular()._cdf(value), value, 0.0, 1.0)
+        with self._vouched_for():
+            regular = self._regular()._cdf(value)
+        return self._or_step(regular, value, 0.0, 1.0)
 
     def sf(self, value: Array) -> Array:
-        return self._or_step(self._regular()._sf(value), value, 1.0, 0.0)
+        with self._vouched_for():
+            regular = self._regular()._sf(value)
+        return self._or_step(regular, value, 1.0, 0.0)
 
     def log_tails(self, value: Array) -> tuple[Array, Array]:
         below, above = self._regular()._log_tails(value)

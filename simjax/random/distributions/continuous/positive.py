@@ -25,6 +25,7 @@ from simjax.random.distributions.continuous.edges import (
     scaled_exp,
     within_range,
 )
+from simjax.random.distributions.distribution import never
 from simjax.random.distributions.tails import (
     LOG_ROOT_TWO_PI,
     NEVER,
@@ -224,7 +225,12 @@ class Weibull(Continuous):
         )
 
     def quantile(self, u: Array) -> Array:
-        return self.scale * (-jnp.log1p(-u)) ** (1 / self.shape)
+        hazard = -jnp.log1p(-u)
+        value = self.scale * hazard ** (1 / self.shape)
+        if never(self.shape < 0.2):
+            return value
+        power = jnp.log(positive_part(hazard)) / self.shape
+        return jnp.where(self.shape < 0.2, scaled_exp(power, self.scale, True), value)
 
     def from_uniform(self, u: Array) -> Array:
         return scaled_exp(fast_log(-fast_log(u)) / self.shape, self.scale, self.shape < 0.2)

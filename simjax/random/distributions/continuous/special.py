@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
 
-from simjax.random.distributions import incomplete_gamma
 from simjax.random.distributions.continuous.edges import (
     Continuous,
     in_float32,
@@ -22,7 +21,7 @@ from simjax.random.distributions.continuous.edges import (
 from simjax.random.distributions.continuous.location_scale import LocationScale
 from simjax.random.distributions.gamma_quantile import SMALLEST_SHAPE, gamma_log_ratio
 from simjax.random.distributions.incomplete_beta import beta_quantile, log_tail_at_logit, logit_quantile
-from simjax.random.distributions.incomplete_gamma import deviance, factorial_rest
+from simjax.random.distributions.incomplete_gamma import deviance, factorial_rest, gamma_tails
 from simjax.random.distributions.tails import (
     LOG_HALF,
     LOG_ROOT_TWO_PI,
@@ -115,8 +114,9 @@ class Gamma(Continuous):
         """Where value / scale is about to underflow, the chance below it is a power of it."""
         unit, least = value / self.scale, 1e-25
         small = (value > 0) & (unit < least)
-        unit = jnp.where(small, least, unit)
-        below, above = incomplete_gamma.lower(self.shape, unit), incomplete_gamma.upper(self.shape, unit)
+        unit = jnp.where(small, least, unit).astype(float)
+        shape = jnp.asarray(self.shape, float)
+        below, above = gamma_tails(shape, unit, shape - unit)
         power = jnp.where(small, self.shape * (log_ratio(value, self.scale) - log(least)), 0.0)
         return below * jnp.exp(power), above - below * jnp.expm1(power)
 
@@ -151,8 +151,8 @@ class Beta(Continuous):
         a, b = self.a, self.b
         # Numbers are much coarser near 1 than near 0, so b may be the larger.
         return {"a > 0": is_positive(a), "b > 0": is_positive(b)} | in_float32(
-            "1e-3 <= a <= 1e6 and 1e-3 <= b <= 1e12",
-            lambda: (a >= 1e-3) & (a <= 1e6) & (b >= 1e-3) & (b <= 1e12),
+            "0.01 <= a <= 1e6 and 0.01 <= b <= 1e12",
+            lambda: (a >= 0.01) & (a <= 1e6) & (b >= 0.01) & (b <= 1e12),
         )
 
     def quantile(self, u: Array) -> Array:

@@ -53,11 +53,11 @@ _VECTORS: dict[str, Callable[[Any], Distribution]] = {
 
 def _tabulate(family: Any, shapes: tuple) -> Tails:
     def bound(method: str) -> Callable:
-        return lambda value: getattr(family, method)(value, *shapes)
+        return lambda *value: getattr(family, method)(*value, *shapes)
 
     name, support = f"{family.name}({', '.join(map(str, shapes))})", family.support(*shapes)
     if isinstance(family, stats.rv_discrete):
-        return tabulate_masses(name, support, bound("logpmf"), bound("ppf"))
+        return tabulate_masses(name, support, bound("logpmf"), bound("ppf"), bound("mean"))
     if isinstance(family, stats.rv_histogram) and hasattr(
         family, "_hbins"
     ):  # SciPy has no public name for the edges
@@ -125,7 +125,7 @@ def _from_random_variable(law: Any) -> Distribution:
     if np.ndim(support[0]) or np.isnan(support).any():
         raise ValueError(f"SciPy's {name} can be drawn only with valid parameters that are single numbers")
     if any(kind.__name__ == "DiscreteDistribution" for kind in type(law).__mro__):
-        return tabulate_masses(name, support, law.logpmf, law.icdf)
+        return tabulate_masses(name, support, law.logpmf, law.icdf, law.mean)
     return tabulate_density(name, support, law.logpdf, law.cdf, law.icdf)
 
 

@@ -135,12 +135,17 @@ def _ladder(longest: float) -> np.ndarray:
     return np.append(np.arange(_SINGLES), far).astype(np.int64)
 
 
-def tabulate_masses(name: str, support: tuple, log_mass: Callable, quantile: Callable) -> Blocks:
+def tabulate_masses(
+    name: str, support: tuple, log_mass: Callable, quantile: Callable, mean: Callable
+) -> Blocks:
     low, high = support
     with np.errstate(all="ignore"):
         # SciPy finds a quantile by adding up probabilities, which a heavy tail would make endless.
         starts_here = np.isfinite(low) and np.exp(log_mass(low + np.arange(64))).sum() > 1e-3
-        centre = int(low if starts_here else quantile(0.5))
+        try:
+            centre = int(low if starts_here else quantile(0.5))
+        except RuntimeError:  # its search fails for some laws that have no lower end
+            centre = int(mean())
         ends = []
         for side, end in ((-1, low), (1, high)):
             distance = 16
