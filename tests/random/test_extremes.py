@@ -11,6 +11,7 @@ from simjax.random.stream import open_stream
 from tests.models import KEY, assert_within
 
 D, EPS = sj.dist, np.finfo(np.float32).eps
+long = pytest.mark.long
 
 
 class Gamma(type(stats.gamma)):
@@ -58,7 +59,9 @@ def sample(law, n=2000):
     return open_stream(jax.random.key_data(KEY)).draw(law, n)[0]
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(
+    "family", [pytest.param(name, marks=[long] * (name == "student")) for name in FAMILIES]
+)
 def test_float32_agrees_with_scipy_over_log_uniform_parameters(family):
     """Each result is SciPy's, to three digits, at a point within a few roundings of the one asked for."""
     ours, theirs, powers = FAMILIES[family]
@@ -119,6 +122,7 @@ def test_what_float32_cannot_hold_asks_for_float64(make):
         make()
 
 
+@long
 def test_a_traced_parameter_asks_for_float64_too():
     with pytest.raises(sj.SimulationError, match="Weibull needs float64"):
         sj.estimate(drawn(D.Weibull, jnp.tanh), 0.01, KEY, n=10)
@@ -129,13 +133,20 @@ def test_a_traced_parameter_asks_for_float64_too():
     ("law", "cost", "x", "slope"),
     [
         (lambda b: D.Beta(0.1, b), lambda value: value, 0.1, -2.5),
-        (
+        pytest.param(
             lambda k: D.Gamma(k, 1e10),
             lambda value: value < 1,
             0.01,
             np.diff(special.gammainc([0.00999, 0.01001], 1e-10))[0] / 2e-5,
+            marks=long,
         ),
-        (lambda a: D.Dirichlet(jnp.stack([a, 0.01, 0.02])), lambda shares: shares[0], 0.01, 0.03 / 0.04**2),
+        pytest.param(
+            lambda a: D.Dirichlet(jnp.stack([a, 0.01, 0.02])),
+            lambda shares: shares[0],
+            0.01,
+            0.03 / 0.04**2,
+            marks=long,
+        ),
     ],
     ids=["beta", "gamma", "dirichlet"],
 )
@@ -151,13 +162,13 @@ DEGENERATE = [
     (lambda s: D.Normal(2 + s, s), 2, 1),
     (lambda s: D.Uniform(2, 2 + s), 2, 1 / 2),
     (lambda s: D.Triangular(2, 2 + s, 2 + 4 * s), 2, 5 / 3),
-    (lambda s: D.LogNormal(s, s), 1, 1),
-    (lambda s: D.Gamma(3.0, s), 0, 3),
-    (lambda s: D.Weibull(0.5, s), 0, 2),
-    (lambda s: D.Gumbel(2, s), 2, np.euler_gamma),
-    (lambda s: D.Pareto(3.0, s), 0, 3 / 2),
-    (lambda s: D.Truncated(D.Normal(), 2, 2 + s), 2, 1 / 2),
-    (lambda s: D.Truncated(D.Normal(2 + s, s), 0, 3), 2, 1),
+    pytest.param(lambda s: D.LogNormal(s, s), 1, 1, marks=long),
+    pytest.param(lambda s: D.Gamma(3.0, s), 0, 3, marks=long),
+    pytest.param(lambda s: D.Weibull(0.5, s), 0, 2, marks=long),
+    pytest.param(lambda s: D.Gumbel(2, s), 2, np.euler_gamma, marks=long),
+    pytest.param(lambda s: D.Pareto(3.0, s), 0, 3 / 2, marks=long),
+    pytest.param(lambda s: D.Truncated(D.Normal(), 2, 2 + s), 2, 1 / 2, marks=long),
+    pytest.param(lambda s: D.Truncated(D.Normal(2 + s, s), 0, 3), 2, 1, marks=long),
 ]
 
 
@@ -185,6 +196,7 @@ def test_a_degenerate_law_is_a_point_with_a_pathwise_derivative_and_no_score(law
     np.testing.assert_allclose(slopes, [slope, 0], rtol=0.01)
 
 
+@long
 def test_the_score_of_a_degenerate_law_is_refused_or_fails():
     with pytest.raises(ValueError, match="degenerate Normal"):
         sj.gradient(drawn(lambda x: D.Normal(x, 0.0)), 1.0, KEY, n=10, estimator=sj.Score())
@@ -223,6 +235,7 @@ def test_a_singular_covariance_keeps_its_draws_in_its_span():
         assert abs(values - values @ np.linalg.pinv(loadings.T) @ loadings.T).max() < 1e-4
 
 
+@long
 def test_a_singular_covariance_has_a_pathwise_derivative_while_its_rank_holds():
     def product(covariance):
         return sample(D.MultivariateNormal(np.zeros(2), covariance), 20_000).prod(1).mean()
@@ -236,6 +249,7 @@ def test_a_singular_covariance_has_a_pathwise_derivative_while_its_rank_holds():
         sj.gradient(law, 1.0, KEY, n=10, estimator=sj.Score())
 
 
+@long
 def test_a_copula_with_a_correlation_of_one_moves_in_step():
     pairs = jax.jit(lambda r: sample(D.GaussianCopula([D.Uniform(), D.Exponential(mean=1.0)], r)))(1.0)
     np.testing.assert_allclose(pairs[:, 0], -np.expm1(-pairs[:, 1]), atol=1e-6)

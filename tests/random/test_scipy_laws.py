@@ -27,9 +27,10 @@ def sample(law):
     "law",
     [
         stats.fisk(3, loc=1, scale=2),
-        stats.laplace_asymmetric(kappa=2),
+        pytest.param(stats.laplace_asymmetric(kappa=2), marks=long),
+        pytest.param(stats.vonmises(2.0), marks=long),
         stats.rv_histogram(([1, 0, 3, 2], [0, 1, 2, 2.5, 6]), density=False),
-        stats.lognorm(0.5, 1, 3),
+        pytest.param(stats.lognorm(0.5, 1, 3), marks=long),
         pytest.param(stats.cauchy(), marks=long),
         pytest.param(stats.powerlaw(0.3), marks=long),
         pytest.param(stats.genextreme(0.2), marks=long),
@@ -69,9 +70,9 @@ def test_a_law_given_by_its_density_alone():
 @pytest.mark.parametrize(
     "law",
     [
-        stats.skellam(3, 8),
+        pytest.param(stats.skellam(3, 8), marks=long),
         stats.hypergeom(50, 20, 10, loc=-3),
-        stats.randint(0, 10**6),
+        pytest.param(stats.randint(0, 10**6), marks=long),
         pytest.param(stats.yulesimon(1.5), marks=long),
         pytest.param(stats.poisson(4, loc=2), marks=long),
     ],
@@ -95,6 +96,7 @@ def test_a_discrete_law_agrees_with_scipy(law):
     )
 
 
+@long
 def test_arrays_of_shapes_and_the_newer_interface():
     draws = jax.jit(lambda: open_stream(jax.random.key_data(KEY)).draw(stats.fisk([2, 5]), (5000, 2))[0])()
     assert all(stats.kstest(draws[:, k], "fisk", (c,)).pvalue > 1e-4 for k, c in enumerate([2, 5]))
@@ -118,6 +120,7 @@ def test_laws_of_vectors():
     assert abs(counts.mean() - 2) < 4 * stats.sem(counts)
 
 
+@long
 def test_x_may_be_a_location_or_a_scale():
     model = sj.model(lambda x, rng: rng.draw(stats.fisk(4, scale=x)))
     assert_within(sj.gradient(model, 2.0, KEY, n=20_000, estimator=sj.Score()), stats.fisk(4).mean())

@@ -44,9 +44,13 @@ def exact_quantiles(law, low, high):
     ("ours", "theirs", "point"),
     [
         (lambda p: D.Normal(p, 0.005), lambda p: stats.norm(p, 0.005), (1.1, -1, 1)),
-        (lambda p: D.Exponential(rate=p), lambda p: stats.expon(scale=1 / p), (2.0, 100, INF)),
-        (Logistic, stats.logistic, (1.0, 30, 32)),
-        (lambda p: stats.fisk(3, scale=p), lambda p: stats.fisk(3, scale=p), (2.0, 1, 50)),
+        pytest.param(
+            lambda p: D.Exponential(rate=p), lambda p: stats.expon(scale=1 / p), (2.0, 100, INF), marks=long
+        ),
+        pytest.param(Logistic, stats.logistic, (1.0, 30, 32), marks=long),
+        pytest.param(
+            lambda p: stats.fisk(3, scale=p), lambda p: stats.fisk(3, scale=p), (2.0, 1, 50), marks=long
+        ),
         pytest.param(D.Normal, stats.norm, (1.0, -0.5, 2), marks=long),
         pytest.param(Logistic, stats.logistic, (1.0, 0, 3), marks=long),
         pytest.param(D.Gamma, stats.gamma, (2.5, 200, 210), marks=long),
@@ -94,16 +98,18 @@ def test_a_continuous_law_and_its_derivatives_agree_with_scipy(ours, theirs, poi
 @pytest.mark.parametrize(
     ("ours", "theirs", "low", "high"),
     [
-        (D.Poisson(0.3), stats.poisson(0.3), 1, INF),
-        (D.Poisson(2.0), stats.poisson(2), 24.5, 40),
+        pytest.param(D.Poisson(0.3), stats.poisson(0.3), 1, INF, marks=long),
+        pytest.param(D.Poisson(2.0), stats.poisson(2), 24.5, 40, marks=long),
         (stats.zipf(2.5), stats.zipf(2.5), 3, 20),
-        (
+        pytest.param(
             D.Empirical([0.5, 1.5, 2.5, 4], [1, 2, 3, 4]),
             stats.rv_discrete(values=([0.5, 1.5, 2.5, 4], [0.1, 0.2, 0.3, 0.4])),
             1.5,
             3,
+            marks=long,
         ),
         pytest.param(D.Binomial(100, 0.5), stats.binom(100, 0.5), 0, 10, marks=long),
+        pytest.param(stats.poisson(4, loc=-3), stats.poisson(4, loc=-3), 0, 5, marks=long),
         pytest.param(D.Geometric(0.2), stats.geom(0.2), 3, 3, marks=long),
     ],
 )
@@ -129,12 +135,14 @@ def test_a_discrete_law_keeps_both_bounds(ours, theirs, low, high):
     assert outside == -INF
 
 
+@long
 def test_the_score_includes_the_mass_that_is_kept():
     count = sj.model(lambda rate, rng: rng.draw(D.Truncated(D.Poisson(rate), low=1)))
     kept = -np.expm1(-1.0)
     assert_within(sj.gradient(count, 1.0, KEY, n=20_000, estimator=sj.Score()), (kept - np.exp(-1)) / kept**2)
 
 
+@long
 def test_a_bound_on_the_end_of_the_support_has_a_slope():
     """It is a kink, with a slope of 0 on the left and 1 on the right."""
     assert (

@@ -173,9 +173,10 @@ class Truncated(Tails):
         value = with_tails(self.law).quantile_within(
             log_tail, upper, self.low, self.high, cut.log_mass < _RARE
         )
-        if not jnp.issubdtype(value.dtype, jnp.inexact):
-            return value
         # Rounding may step over a bound. Stepping back leaves the derivative alone.
+        if not jnp.issubdtype(value.dtype, jnp.inexact):
+            inside = jnp.clip(value, jnp.ceil(self.low), jnp.floor(self.high)).astype(value.dtype)
+            return jnp.where((value < self.low) | (value > self.high), inside, value)
         inside = jnp.clip(value, self.low, self.high)
         moving = jnp.where(jnp.isfinite(value), value, 0)
         value = lax.stop_gradient(inside) + (moving - lax.stop_gradient(moving))

@@ -1,5 +1,6 @@
 """Laws that rest on the incomplete gamma and beta functions."""
 
+import functools
 from dataclasses import dataclass
 from math import log
 
@@ -33,9 +34,10 @@ from simjax.random.distributions.tails import (
     score_at,
     tiny,
 )
-from simjax.records import Array, float_type
+from simjax.records import Array, float_type, is_traced
 
 _DEEPEST_GAMMA_TAIL = -685.0  # the log-probability at which the quantile's table ends
+_LEAST_DF = 0.3  # below it, draws overflow float32
 
 
 @jax.jit
@@ -216,7 +218,9 @@ class StudentT(LocationScale):
     scale: Array = 1.0
 
     def requirements(self) -> dict[str, Array]:
-        in_range = in_float32("0.3 <= df <= 1e12", lambda: (self.df >= 0.3) & (self.df <= 1e12))
+        in_range = in_float32(
+            f"{_LEAST_DF} <= df <= 1e12", lambda: (self.df >= _LEAST_DF) & (self.df <= 1e12)
+        )
         return {"a finite df > 0": is_positive(self.df)} | in_range | super().requirements()
 
     @property
@@ -231,6 +235,11 @@ class StudentT(LocationScale):
         tail = jnp.where(u > 0.5, 1 - u, u)
         value = self.tail_quantile(jnp.log(jnp.where(tail == 0, 0.5, tail)), u > 0.5)
         return jnp.where(tail == 0, jnp.where(u > 0.5, jnp.inf, -jnp.inf), value)
+
+    def from_uniform(self, u: Array) -> Array:
+        if is_traced(self.df) or np.ndim(self.df) or self.df < _LEAST_DF:
+            return self.quantile(u)
+        return self.loc + self.scale * _tabulated_t(float(self.df)).from_uniform(u)
 
     def from_normal(self, score: Array) -> Array:
         below, above = normal_tails(score)
@@ -266,6 +275,20 @@ class StudentT(LocationScale):
         log_outer = log_tail_at_logit(0.5, self.df / 2, logit, True)
         near = jnp.log1p(-2 * jnp.where(straight, size, 0.0) * jnp.exp(self._log_peak))
         return both_tails(LOG_HALF + jnp.where(straight, near, log_outer), unit > 0)
+
+
+@functools.lru_cache(maxsize=64)
+def _tabulated_t(df: float) -> Continuous:
+    """Reading a table is many times quicker than Newton's method on the incomplete beta function."""
+    from scipy import special
+
+    from simjax.random.distributions.from_scipy.density_table import tabulate_density
+
+    def log_height(value: np.ndarray) -> np.ndarray:
+        return -(df + 1) / 2 * np.log1p(value**2 / df)
+
+    cdf, quantile = functools.partial(special.stdtr, df), functools.partial(special.stdtrit, df)
+    return tabulate_density(f"t({df})", (-np.inf, np.inf), log_height, cdf, quantile)
 
 
 def _central() -> float:

@@ -81,7 +81,8 @@ class SciPyLaw(LocationScale):
         return self.law.log_prob(self._standard(value)) - jnp.log(self.scale)
 
     def _log_tails(self, value: Array) -> tuple[Array, Array]:
-        return with_tails(self.law).log_tails(self._standard(value))
+        # Shifting could round a point just below a count up to it.
+        return with_tails(self.law).log_tails(self._standard(jnp.floor(value) if self.discrete else value))
 
 
 class Tables(Tails):

@@ -33,6 +33,7 @@ _TWINS: dict[str, Callable[..., Distribution]] = {
     "gumbel_r": dist.Gumbel,
     "triang": lambda mode: dist.Triangular(0.0, mode, 1.0),
     "truncnorm": lambda low, high: dist.Truncated(dist.Normal(), low, high),
+    "vonmises": lambda kappa: _standard_law(stats.vonmises_line, [kappa]),  # one turn of the circle
     "bernoulli": dist.Bernoulli,
     "binom": dist.Binomial,
     "poisson": dist.Poisson,
@@ -79,8 +80,6 @@ def _standard_law(family: Any, shapes: list) -> Distribution:
     stock = type(family) is type(getattr(stats, str(family.name), None))
     if stock and family.name in _TWINS:
         return _TWINS[family.name](*shapes)
-    if hasattr(family, "xk"):
-        return dist.Empirical(family.xk, family.pk)
     if stock and family.name == "poisson_binom":  # its one shape is a vector
         return _tabulate(family, tuple(shapes))
     table = functools.partial(_stock_table, family.name) if stock else functools.partial(_tabulate, family)
@@ -108,6 +107,8 @@ def _from_frozen(family: Any, arguments: tuple, keywords: dict) -> Distribution:
     if np.isnan(support).any():
         shown = ", ".join(f"{name}={shape}" for name, shape in zip(names, shapes, strict=True))
         raise ValueError(f"SciPy's {family.name} does not accept {shown}")
+    if hasattr(family, "xk") and np.ndim(loc) == 0:  # rv_discrete(values=...)
+        return dist.Empirical(family.xk + loc, family.pk)
     if isinstance(family, stats.rv_discrete):
         if is_traced(loc) or np.any(np.mod(loc, 1)):
             raise ValueError(

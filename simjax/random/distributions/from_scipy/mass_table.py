@@ -167,7 +167,7 @@ def tabulate_masses(
         total = np.exp(log_masses).sum()
     if not abs(total - 1) < 1e-6:
         raise ValueError(
-            f"SciPy's {name} cannot be drawn: the probabilities of the counts that float64 holds add up to {total:.7g}. "
-            "Subclass sj.dist.Distribution, or resample its draws with sj.dist.Empirical."
+            f"SciPy's {name} cannot be drawn: the probabilities of the counts that float64 holds add up to "
+            f"{total:.7g}. Subclass sj.dist.Distribution, or resample its draws with sj.dist.Empirical."
         )
     return Blocks(name, edges, log_masses)
