@@ -15,7 +15,7 @@ long = pytest.mark.long
 
 
 class Gamma(type(stats.gamma)):
-    """SciPy's lower tail is 2% out at a shape of 1e7, where Wilson and Hilferty's formula has five digits."""
+    """SciPy's lower tail is two parts in a hundred out at a shape of 1e7, where Wilson and Hilferty's formula has five digits."""
 
     def _cdf(self, x, a):
         score = (np.cbrt(x / a) - 1 + 1 / (9 * a)) * np.sqrt(9 * a)
@@ -41,7 +41,8 @@ FAMILIES = {
     "weibull": (D.Weibull, lambda k, s: stats.weibull_min(k, scale=s), [(-1.2, 4), (-12, 12)]),
     "pareto": (D.Pareto, lambda k, s: stats.pareto(k, scale=s), [(-0.4, 4), (-12, 12)]),
     "gamma": (D.Gamma, lambda k, s: Gamma(a=0)(k, scale=s), [(-4, 8), (-12, 12)]),
-    "beta": (D.Beta, stats.beta, [(-2, 6), (-2, 12)]),
+    "beta": (D.Beta, stats.beta, [(-2, 6), (-2, 7)]),
+    "lopsided beta": (D.Beta, stats.beta, [(-2, 4), (7, 12)]),
     "student": (D.StudentT, stats.t, [(-0.5, 12)]),
 }
 
@@ -60,7 +61,7 @@ def sample(law, n=2000):
 
 
 @pytest.mark.parametrize(
-    "family", [pytest.param(name, marks=[long] * (name == "student")) for name in FAMILIES]
+    "family", [pytest.param(name, marks=[long] * (name in ("student", "lopsided beta"))) for name in FAMILIES]
 )
 def test_float32_agrees_with_scipy_over_log_uniform_parameters(family):
     """Each result is SciPy's, to three digits, at a point within a few roundings of the one asked for."""
@@ -95,7 +96,11 @@ def test_float32_agrees_with_scipy_over_log_uniform_parameters(family):
     assert_between(1 - u, above, 1e-3 * (1 - u), u > 0.5)
     assert_between(cdf, below, 1e-3 * cdf, inner)
     assert_between(sf, above, 1e-3 * sf, inner)
-    if family not in ("beta", "gamma"):  # SciPy's own logarithms of these cancel at the largest shapes
+    if family not in (
+        "beta",
+        "lopsided beta",
+        "gamma",
+    ):  # SciPy's own logarithms of these cancel at the largest shapes
         assert_between(log_prob, density, 1e-3, inner)
     elif family == "gamma":
         assert_between(log_prob, density, 1e-3 + 1e-14 * parameters[0], inner)

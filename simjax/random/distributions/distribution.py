@@ -58,7 +58,7 @@ class Distribution:
 
     discrete: Any = False
     degenerate: Any = False  # where a continuous law has collapsed, and so has no density
-    gaps: Any = False  # whether a law that is not discrete skips stretches of values
+    has_gaps: Any = False  # whether a law that is not discrete skips stretches of values
     support_parameters: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, **keywords: Any) -> None:

@@ -13,7 +13,7 @@ from simjax.records import Array, float_type
 
 def jumps(law: Distribution) -> bool:
     """Whether the law's quantile jumps as the uniform moves."""
-    return bool(law.discrete or law.gaps or isinstance(law, Empirical))
+    return bool(law.discrete or law.has_gaps or isinstance(law, Empirical))
 
 
 def _rank(value: Array) -> Array:

@@ -10,6 +10,7 @@ from jax import lax
 
 from simjax.random.distributions.adapters import as_distribution
 from simjax.random.distributions.continuous.edges import Continuous, on_support, without_density
+from simjax.random.distributions.discrete import Empirical
 from simjax.random.distributions.distribution import Distribution, Shape, as_parameter, never
 from simjax.random.distributions.searched import jumps, with_tails
 from simjax.random.distributions.tails import (
@@ -76,7 +77,7 @@ class Truncated(Tails):
 
     def __init__(self, law: Any, low: Any = None, high: Any = None) -> None:
         self.law = as_distribution(law)
-        if self.law.uniform_shape or np.ndim(getattr(self.law, "data", 0)) > 1:
+        if self.law.uniform_shape or (isinstance(self.law, Empirical) and self.law.data.ndim > 1):
             raise ValueError(
                 f"Truncated needs a law of single numbers, and {type(law).__name__} draws vectors"
             )
@@ -93,12 +94,12 @@ class Truncated(Tails):
         return self.law.discrete
 
     @property
-    def gaps(self) -> bool:
+    def has_gaps(self) -> bool:
         return jumps(self.law)
 
     @property
     def _is_point(self) -> Array:
-        return False if self.gaps else self.low == self.high
+        return False if self.has_gaps else self.low == self.high
 
     @property
     def degenerate(self) -> Array:
@@ -135,7 +136,7 @@ class Truncated(Tails):
 
     def _find_cut(self) -> _Cut:
         law, low, high, point = with_tails(self.law), self.low, self.high, self._is_point
-        atoms = self.gaps | self.law.degenerate
+        atoms = self.has_gaps | self.law.degenerate
         if not never(point):  # it need only touch the support
             low, high = (
                 jnp.where(point, end + side * 1e-6 * (1 + abs(end)), end)
@@ -160,7 +161,7 @@ class Truncated(Tails):
 
     def _at(self, log_below: Array, log_above: Array) -> Array:
         """The value with these log-probabilities on either side of it."""
-        if self.gaps and not self.discrete:
+        if self.has_gaps and not self.discrete:
             self = forbid_derivative(self, _JUMPS)
         cut = self._cut()
         below = jnp.logaddexp(cut.start[0], log_below + cut.log_mass)
@@ -192,7 +193,7 @@ class Truncated(Tails):
             (self.low, cut.start[0], log_above),
             (self.high, cut.end[1], log_below),
         ):
-            if is_traced(bound) and not self.gaps:
+            if is_traced(bound) and not self.has_gaps:
                 chance = self.law.cdf(jnp.where(abs(bound) < np.inf, bound, 1.0))
                 at_edge = (log_tail <= NEVER) & (abs(bound) < np.inf)
                 shifts.append(

@@ -149,7 +149,7 @@ class Continuous(Tails):
 
     def _vouched_for(self) -> contextlib.AbstractContextManager:
         """For the regular law only. The step of a degenerate one is a real jump, which a reader must see."""
-        return contextlib.nullcontext() if self.discrete or self.gaps else continuous_if_ours(self)
+        return contextlib.nullcontext() if self.discrete or self.has_gaps else continuous_if_ours(self)
 
     def cdf(self, value: Array) -> Array:
         with self._vouched_for():

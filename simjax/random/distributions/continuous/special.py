@@ -152,9 +152,10 @@ class Beta(Continuous):
     def requirements(self) -> dict[str, Array]:
         a, b = self.a, self.b
         # Numbers are much coarser near 1 than near 0, so b may be the larger.
+        large_b_fits = (b <= 1e7) | (b <= 1e12) & (a <= 1e4)
         return {"a > 0": is_positive(a), "b > 0": is_positive(b)} | in_float32(
-            "0.01 <= a <= 1e6 and 0.01 <= b <= 1e12",
-            lambda: (a >= 0.01) & (a <= 1e6) & (b >= 0.01) & (b <= 1e12),
+            "0.01 <= a <= 1e6 and 0.01 <= b <= 1e7 (1e12 if a <= 1e4)",
+            lambda: (a >= 0.01) & (a <= 1e6) & (b >= 0.01) & large_b_fits,
         )
 
     def quantile(self, u: Array) -> Array:

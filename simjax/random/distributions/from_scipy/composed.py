@@ -41,7 +41,7 @@ class SciPyLaw(LocationScale):
         return self.law.discrete
 
     @property
-    def gaps(self) -> bool:
+    def has_gaps(self) -> bool:
         return jumps(self.law)
 
     @property
@@ -103,8 +103,8 @@ class Tables(Tails):
         return self.laws[0].discrete
 
     @property
-    def gaps(self) -> bool:
-        return any(law.gaps for law in self.laws)
+    def has_gaps(self) -> bool:
+        return any(law.has_gaps for law in self.laws)
 
     @property
     def deepest_tails(self) -> tuple[float, float]:

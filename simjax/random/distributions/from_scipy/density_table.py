@@ -108,7 +108,7 @@ class _Table:
     stretch: _Stretch
     odds: _Pieces  # of the position
     position: _Pieces  # of the log-odds
-    gaps: bool
+    has_gaps: bool
 
 
 def _log_masses(height: Callable, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -214,8 +214,8 @@ class Tabulated(Continuous):
         return f"scipy.stats.{self.name}"
 
     @property
-    def gaps(self) -> bool:
-        return bool(self.table.gaps)
+    def has_gaps(self) -> bool:
+        return bool(self.table.has_gaps)
 
     @property
     def batch_shape(self) -> Shape:

@@ -44,7 +44,7 @@ class Blocks(Tails):
         return self.table.edges.dtype.kind == "i"
 
     @property
-    def gaps(self) -> bool:
+    def has_gaps(self) -> bool:
         return bool((np.diff(np.flatnonzero(self.table.log_masses > NEVER)) > 1).any())
 
     @property
