@@ -1,6 +1,7 @@
 """Smoothed perturbation analysis."""
 
 import functools
+import operator
 from typing import Any
 
 import jax
@@ -26,6 +27,6 @@ def smooth_threshold(dist: Any, threshold: Array, *, above: Array = 1.0, below: 
     """
     law = as_distribution(dist)
     with jax.named_scope(HELD):  # there is no stream here to carry a flag
-        valid = functools.reduce(jnp.logical_and, law.traced_requirements().values(), True)
+        valid: Array = functools.reduce(operator.and_, law.traced_requirements().values(), True)
         poison = 1.0 if valid is True else jnp.where(valid, 1.0, jnp.nan)
     return below + (above - below) * (law.sf(threshold) * poison)

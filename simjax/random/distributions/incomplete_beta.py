@@ -50,7 +50,7 @@ def _continued_fraction(any_large: bool, a: Array, b: Array, logit: Array) -> Ar
     """DLMF 8.17.22 by Lentz's method; converges quickly for x below the mean."""
     x = jax.nn.sigmoid(logit)
     tolerance = 4 * jnp.finfo(x.dtype).eps
-    gap = a * jax.nn.sigmoid(-logit) - b * x if any_large else None  # a - (a + b) x
+    gap = a * jax.nn.sigmoid(-logit) - b * x if any_large else 0.0  # a - (a + b) x
 
     def one_plus_odd(m: Array) -> Array:
         rest = (a + m) * (gap + 1 + m * (3 - x)) + m * (m + 1)
@@ -121,6 +121,8 @@ def _solve_logit(any_large: bool, a: Array, b: Array, log_tail: Array) -> Array:
         steps, logit, _ = state
         value = _log_cdf(any_large, a, b, logit)
         move = (log_tail - value) * jnp.exp(value - _log_logit_density(any_large, a, b, logit))
+        if any_large:  # below the mean the log falls so steeply that a long step would be lost in rounding
+            move = jnp.where(a > _LARGE, jnp.maximum(move, -2), move)
         reach = _choose(any_large, a, b, lambda: jnp.abs(logit) * tolerance**0.5, jnp.abs(logit))
         return steps + 1, logit + move, jnp.abs(move) > tolerance * (spread + reach)
 

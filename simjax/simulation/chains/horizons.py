@@ -72,7 +72,7 @@ class LongRun(Model):
             length = length.plus(jnp.where(counted, weigh(rng, duration, 0.0), 0))
             return count + 1, state, rng, cost, length
 
-        self.transitions.check_stream_lasts(x, *carry, args, self.warmup + self.steps)
+        self.transitions.check_stream_lasts(x, carry[0], carry[1], args, self.warmup + self.steps)
         empty = RunningSum.empty()
         _, state, rng, cost, length = _repeat(step, (0, *carry, empty, empty), skipped + steps)
         return (state, rng), jnp.stack([cost.total, length.total]) / steps
