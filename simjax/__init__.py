@@ -3,6 +3,7 @@
 from simjax import plot
 from simjax.errors import SimulationError, SimulationWarning
 from simjax.experiments.comparison import compare_solvers
+from simjax.experiments.loading import load_sweep
 from simjax.experiments.sweep import sweep
 from simjax.gradients.autodiff import IPA, Mixed, Score
 from simjax.gradients.batch_means import batch_means
@@ -50,7 +51,7 @@ from simjax.validation.sample_sizes import chance_of_optimum, sample_size
 # isort: split
 from simjax import problems  # written with the names above, so it comes last
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "IPA",
     "SA",
@@ -98,6 +99,7 @@ __all__ = [
     "expectation",
     "gradient",
     "linprog",
+    "load_sweep",
     "model",
     "optimality_gap",
     "optimality_test",

@@ -1,12 +1,14 @@
 """The folder in which a sweep keeps its finished chunks.
 
 Format 1: `sweep.json` holds `format`, the sweep's `identity`, a digest of its `program` and the `versions` that
-traced it. Each `cells-FIRST-LAST.npz` holds `cells`, flat indices into the grid, and one array for each column
-of results with a row for each cell. A file appears whole or not at all, and none holds a pickle.
+traced it; from version 0.2, also the `solver`'s settings and the `contents` that label the results. Each
+`cells-FIRST-LAST.npz` holds `cells`, flat indices into the grid, and one array for each column of results with a
+row for each cell. A file appears whole or not at all, and none holds a pickle.
 """
 
 import json
 import os
+import statistics
 import uuid
 import warnings
 import zipfile
@@ -18,9 +20,12 @@ from typing import IO, Any
 import numpy as np
 
 from simjax.errors import SimulationWarning
+from simjax.experiments.cells import ESTIMATE_FIELDS
 
 FORMAT = 1
 _MANIFEST, _PARTIAL = "sweep.json", ".partial"
+_COLUMNS = ("cells", "x", "status", "replications", *ESTIMATE_FIELDS)
+_HISTORY = ("history_x", "history_value", "history_replications")
 Columns = dict[str, np.ndarray]
 
 
@@ -36,6 +41,19 @@ def _write_whole(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
         partial.unlink(missing_ok=True)
 
 
+def _is_sound(manifest: dict[str, Any]) -> bool:
+    identity = manifest["identity"]
+    return (
+        all(isinstance(length, int) and length > 0 for _, length in identity["axes"])
+        and all(isinstance(identity[flag], bool) for flag in ("history", "maximize"))
+        and isinstance(manifest.get("versions", {}), dict)
+    )
+
+
+def _shapes(piece: Columns) -> tuple:
+    return tuple(column.shape[1:] for column in piece.values())
+
+
 @dataclass(frozen=True)
 class Checkpoint:
     folder: Path
@@ -46,42 +64,40 @@ class Checkpoint:
             "Choose a new folder, or delete this one to start again."
         )
 
-    def open(self, identity: dict[str, Any], program: str | None, versions: dict[str, str]) -> bool:
-        """Starts the folder, or checks that it is this sweep's. False if the digests cannot vouch for the code."""
+    def damaged(self) -> ValueError:
+        path = self.folder / _MANIFEST
+        return ValueError(f"{path} is damaged, or is not a sweep's: restore it, or choose a new folder")
+
+    def open(self, own: dict[str, Any]) -> dict[str, Any]:
+        """The folder's manifest, which is `own` if the folder is new."""
         if self.folder.exists() and not self.folder.is_dir():
             raise ValueError(f"checkpoint must be a folder, and {self.folder} is a file")
         self.folder.mkdir(parents=True, exist_ok=True)
         # Listed first, since another process of the same run may be starting the folder too.
         present = [path.name for path in self.folder.iterdir() if not path.name.startswith(".")]
         if not present:
-            manifest = {"format": FORMAT, "identity": identity, "program": program, "versions": versions}
-            _write_whole(
-                self.folder / _MANIFEST, lambda file: file.write(json.dumps(manifest, indent=1).encode())
-            )
-            return True
+            text = json.dumps({"format": FORMAT, **own})
+            _write_whole(self.folder / _MANIFEST, lambda file: file.write(text.encode()))
+            return own
         if _MANIFEST not in present:
             raise ValueError(
                 f"{self.folder} holds files but no {_MANIFEST}: give a sweep a folder of its own"
             )
-        stored = self._manifest()
-        if differing := [name for name, value in identity.items() if stored["identity"].get(name) != value]:
-            raise self.refusal(" and ".join(differing))
-        if stored.get("versions") != versions or program is None:
-            return False
-        if stored.get("program") != program:
-            raise self.refusal("the code or constants of the model, or the solver's settings")
-        return True
+        return self.manifest()
 
-    def _manifest(self) -> dict[str, Any]:
+    def manifest(self) -> dict[str, Any]:
         path = self.folder / _MANIFEST
+        if not path.is_file():
+            found = f"it has no {_MANIFEST}" if self.folder.is_dir() else "there is no such folder"
+            raise ValueError(f"{self.folder} is not a sweep's checkpoint: {found}")
         try:
             stored = json.loads(path.read_bytes())
             newer = stored["format"] > FORMAT
-            readable = newer or (stored["format"] == FORMAT and isinstance(stored["identity"], dict))
+            readable = newer or (stored["format"] == FORMAT and _is_sound(stored))
         except (ValueError, KeyError, TypeError):
             readable = False
         if not readable:
-            raise ValueError(f"{path} is damaged, or is not a sweep's: restore it, or choose a new folder")
+            raise self.damaged()
         if newer:
             raise ValueError(
                 f"{self.folder} is in format {stored['format']}, and this simjax reads up to format {FORMAT}: "
@@ -93,20 +109,25 @@ class Checkpoint:
         name = f"cells-{piece['cells'][0]:010d}-{piece['cells'][-1]:010d}.npz"
         _write_whole(self.folder / name, lambda file: np.savez(file, allow_pickle=False, **piece))
 
-    def read(self, shapes: dict[str, Any], size: int) -> list[Columns]:
-        """The stored chunks of a grid of `size` cells, whose rows must have these shapes."""
-        pieces = []
+    def read(self, size: int, history: bool, remedy: str) -> list[Columns]:
+        """The stored chunks of a grid of `size` cells. `remedy` says what becomes of a damaged one's cells."""
+        pieces, faults = {}, {}
         for path in sorted(self.folder.glob("cells-*.npz")):
             try:
                 with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                    piece = {name: archive[name] for name in ("cells", *shapes)}
+                    piece = {name: archive[name] for name in _COLUMNS + _HISTORY * history}
                 cells = piece["cells"]
-                if cells.dtype.kind != "i" or not 0 <= cells.min() <= cells.max() < size:
+                if cells.dtype.kind != "i" or cells.ndim != 1 or not 0 <= cells.min() <= cells.max() < size:
                     raise ValueError("its cells are not in the grid")
-                if any(piece[name].shape != (len(cells), *row.shape) for name, row in shapes.items()):
+                if piece["x"].ndim != 2 or any(len(column) != len(cells) for column in piece.values()):
                     raise ValueError("its columns have other shapes")
-                pieces.append(piece)
+                pieces[path] = piece
             except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
-                message = f"{path} cannot be read ({error}), so its cells are run again"
-                warnings.warn(message, SimulationWarning, stacklevel=5)
-        return pieces
+                faults[path] = str(error)
+        usual = statistics.mode(map(_shapes, pieces.values())) if pieces else None
+        faults |= {path: "its columns have other shapes" for path in pieces if _shapes(pieces[path]) != usual}
+        for path, fault in faults.items():
+            warnings.warn(
+                f"{path} cannot be read ({fault}), so its cells {remedy}", SimulationWarning, stacklevel=4
+            )
+        return [piece for path, piece in pieces.items() if path not in faults]

@@ -1,9 +1,7 @@
 """A grid of solves, run as one compiled program a chunk at a time."""
 
 import dataclasses
-import importlib.metadata
 import os
-import sys
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -14,14 +12,15 @@ import numpy as np
 
 from simjax import checks
 from simjax.errors import SimulationWarning
-from simjax.experiments.cells import Operands, Recipe, chunk_size, run_cells, solve_cell
+from simjax.experiments.cells import Recipe, chunk_size, run_cells, solve_cell
 from simjax.experiments.checkpoint import Checkpoint, Columns
+from simjax.experiments.contents import Contents
 from simjax.experiments.grid import make_grid
+from simjax.experiments.provenance import check_cells, check_labels, provenance
 from simjax.experiments.sweep_results import Sweep, gather
 from simjax.program.problem import Problem, as_problem
 from simjax.random.threefry import key_words
-from simjax.records import Array, float_type, is_traced
-from simjax.simulation.engine import fingerprint
+from simjax.records import Array, is_traced
 from simjax.simulation.engine.replicate import Plan
 from simjax.simulation.engine.threads import in_threads, workers
 from simjax.simulation.precision import in_model_precision
@@ -56,40 +55,6 @@ def _solver_for(solver: Any, stepped: bool) -> Any:
     raise ValueError(
         "this solver has no free step size for step_sizes to set: pass a function that builds one, such as "
         "solver=lambda step: sj.SA(optax.adam(step))"
-    )
-
-
-def _identity(recipe: Recipe, operands: Operands) -> dict[str, Any]:
-    """What a checkpoint must share with this sweep, under any version of JAX or simjax."""
-    problem, grid, words = operands
-    return {
-        "axes": [[name, length] for name, length in zip(grid.names, grid.shape, strict=True)],
-        "grid values": fingerprint.of_data(grid),
-        "the problem's numbers": fingerprint.of_data((problem.x0, problem.feasible, problem.args)),
-        "maximize": problem.maximize,
-        "key": words.tolist(),
-        "precision": float_type().name,
-        "budget": recipe.budget,
-        "report_n": recipe.report_n,
-        "history": recipe.history,
-    }
-
-
-def _versions() -> dict[str, str]:
-    own = getattr(sys.modules["simjax"], "__version__", "")
-    return {"simjax": own, "jax": jax.__version__, "optax": importlib.metadata.version("optax")}
-
-
-def _agree(stored: Columns, again: Columns) -> bool:
-    """To a small share of the sampling error, since another compiler rounds in another way."""
-    rounding = float(np.finfo(float_type()).eps) ** 0.5
-    allowed = {
-        "mean": 0.01 * np.nan_to_num(stored["stderr"]),
-        "x": rounding * np.abs(np.nan_to_num(stored["x"])).max(1, keepdims=True),
-    }
-    return all(
-        np.allclose(again[name], stored[name], rtol=rounding, atol=margin, equal_nan=True)
-        for name, margin in allowed.items()
     )
 
 
@@ -162,6 +127,7 @@ def sweep(
         budget, report_n: for each cell, as in `sj.solve`.
         history: also keep each cell's path.
         checkpoint: a folder for finished chunks. The same call goes on from it; any other sweep is refused.
+            `sj.load_sweep` reads it without the model.
         chunk: cells run at once. Chosen from their memory and the back end if not given.
         mesh: a `jax.sharding.Mesh` whose devices share the cells. Every process makes the same call.
         progress: show a progress bar.
@@ -183,16 +149,14 @@ def sweep(
     width = chunk_size(recipe, traced.jaxpr, grid, plan.chunk, plan.mesh)
 
     pieces: list[Columns] = []
+    contents, notes = Contents.of(problem, grid), tuple[str, ...]()
     store = None if checkpoint is None else Checkpoint(Path(checkpoint).expanduser())
     if store is not None:
-        vouched = store.open(_identity(recipe, operands), fingerprint.of_program(traced.jaxpr), _versions())
-        pieces = store.read(traced.out_info, grid.size)
-        if pieces and not vouched:
-            sample = {name: column[:width] for name, column in pieces[0].items()}
-            if not _agree(sample, run_cells(recipe, None, operands, width, sample["cells"])):
-                raise store.refusal(
-                    "its results when a chunk is run again, so the model, solver or libraries changed"
-                )
+        own = provenance(recipe, operands, traced.jaxpr)
+        stored = store.open({**own, "contents": contents.stored()})
+        check_labels(store, stored, own)
+        pieces = store.read(grid.size, recipe.history, "are run again")
+        notes = check_cells(store, stored, own, recipe, operands, width, pieces)
     missing = _missing(pieces, grid.size, plan.mesh)
 
     from tqdm.auto import tqdm
@@ -213,6 +177,6 @@ def sweep(
         except KeyboardInterrupt:
             if not pieces:
                 raise
-    result = gather(problem, grid, traced.out_info, list(pieces))
+    result = gather(contents, list(pieces)).with_notes(notes)
     _warn_of_losses(result, store is not None)
     return result

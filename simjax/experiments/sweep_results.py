@@ -1,7 +1,7 @@
 """What a sweep returns."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -10,13 +10,12 @@ import numpy as np
 from simjax.display import Rows, Summary, coordinate_names, number, shorten
 from simjax.experiments.cells import ESTIMATE_FIELDS
 from simjax.experiments.checkpoint import Columns
-from simjax.experiments.grid import START, Grid
+from simjax.experiments.contents import Contents
+from simjax.experiments.grid import START
 from simjax.experiments.table import data_frame, status_words
-from simjax.program.problem import Problem
 from simjax.program.solution import History, Solution
 from simjax.records import PyTree
 from simjax.simulation.estimate import Estimate, with_known_counts
-from simjax.simulation.layout import Layout
 from simjax.status import Status
 
 
@@ -30,6 +29,7 @@ class Sweep(Summary):
         axes: each axis's name and stacked values, in order: the swept `args`, `start`, `step_size`, `seed`.
         x, value, constraints, status, replications: as on a solution; `status` holds the codes of `sj.Status`.
         history: the paths, if they were asked for, else None.
+        notes: what to know of cells that another version stored.
 
     >>> result = sj.sweep(sj.problems.continuous_newsvendor(), jax.random.key(0), seeds=4, report_n=1000)
     >>> result.value.mean.shape, result[2].converged, len(result.to_pandas())
@@ -45,6 +45,10 @@ class Sweep(Summary):
     history: History | None
     maximize: bool
     names: tuple[str, ...]
+    notes: tuple[str, ...] = ()
+
+    def with_notes(self, notes: tuple[str, ...]) -> "Sweep":
+        return replace(self, notes=notes)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -74,9 +78,15 @@ class Sweep(Summary):
         )
         value, *constraints = map(with_known_counts, estimates)
         return Solution(
-            x, value, Status(int(self.status[index])), int(self.replications[index]), path,
-            None, tuple(constraints), None, maximize=self.maximize, names=self.names,
-        )  # fmt: skip
+            x=x,
+            value=value,
+            status=Status(int(self.status[index])),
+            replications=int(self.replications[index]),
+            history=path,
+            constraints=tuple(constraints),
+            maximize=self.maximize,
+            names=self.names,
+        )
 
     def to_pandas(self) -> Any:
         """A row for each cell: its place on each axis, the decision, `value`, `stderr`, `status` and so on.
@@ -99,7 +109,7 @@ class Sweep(Summary):
         )
 
     def _labels(self, axis: str) -> list[str]:
-        if axis == START:
+        if axis == START and len(_numbers(self.axes[axis], 1, slice(1))) == len(self.names):
             return [START] if len(self.names) == 1 else [f"{START} {name}" for name in self.names]
         return coordinate_names({axis: jax.tree.map(lambda leaf: leaf[0], self.axes[axis])})
 
@@ -111,7 +121,8 @@ class Sweep(Summary):
         finite = self.value.mean[np.isfinite(self.value.mean)]
         if finite.size:
             rows.append(("value", f"from {number(finite.min())} to {number(finite.max())}"))
-        return shorten([*rows, ("status", ", ".join(f"{count:,} {s}" for s, count in self.counts.items()))])
+        rows.append(("status", ", ".join(f"{count:,} {s}" for s, count in self.counts.items())))
+        return shorten([*rows, *(("stored", note) for note in self.notes)])
 
 
 def _numbers(tree: PyTree, axes: int, rows: Any) -> list[np.ndarray]:
@@ -128,25 +139,25 @@ def _span(stack: PyTree) -> str:
     return f"{len(stack):,} values from {number(stack.min())} to {number(stack.max())}"
 
 
-def gather(problem: Problem, grid: Grid, shapes: dict[str, Any], pieces: list[Columns]) -> Sweep:
+def gather(contents: Contents, pieces: list[Columns]) -> Sweep:
     """The chunks in their places. A cell that none of them holds is interrupted, with NaN for its numbers."""
     table: dict[str, Any] = {}
-    for name, row in shapes.items():
-        blank = int(Status.INTERRUPTED) if name == "status" else np.nan if row.dtype.kind == "f" else 0
-        column = np.full((grid.size, *row.shape), blank, row.dtype)
+    for name, rows in pieces[0].items():
+        blank = int(Status.INTERRUPTED) if name == "status" else np.nan if rows.dtype.kind == "f" else 0
+        column = np.full((math.prod(contents.shape), *rows.shape[1:]), blank, rows.dtype)
         for piece in pieces:
             column[piece["cells"]] = piece[name]
-        table[name] = column.reshape(grid.shape + row.shape)
-    layout: Layout = problem.layout
+        table[name] = column.reshape(contents.shape + rows.shape[1:])
     value, *constraints = (
-        Estimate(*(table[name][..., k] for name in ESTIMATE_FIELDS)) for k in range(len(problem.models))
+        Estimate(**{name: table[name][..., k] for name in ESTIMATE_FIELDS})
+        for k in range(table["mean"].shape[-1])
     )
     path = None
     if "history_x" in table:
         path = History(
-            layout.unravel(table["history_x"]), table["history_value"], table["history_replications"]
+            contents.decisions(table["history_x"]), table["history_value"], table["history_replications"]
         )
     return Sweep(
-        dict(zip(grid.names, grid.stacks, strict=True)), layout.unravel(table["x"]), value, tuple(constraints),
-        table["status"], table["replications"], path, problem.maximize, problem.names or tuple(layout.names),
+        contents.axes, contents.decisions(table["x"]), value, tuple(constraints),
+        table["status"], table["replications"], path, contents.maximize, contents.names,
     )  # fmt: skip

@@ -83,7 +83,7 @@ class TwoStageModel(Model):
         if isinstance(solver, SAA):
             return Decomposed(solver)
         is_smooth = first_stage.is_polytope(self.program.first) and not self.program.has_integers
-        if not (is_smooth or isinstance(solver, Exact)):
+        if not (is_smooth or isinstance(solver, Exact) or not getattr(solver, "moves", True)):
             raise ValueError(
                 f"{type(solver).__name__} cannot handle this program's integer variables or very large first "
                 "stage: use sj.SAA(n), sj.Exact(), or no solver"

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import simjax as sj
-from simjax.experiments import checkpoint, fingerprint, sweep
+from simjax.experiments import checkpoint, provenance, sweep
+from simjax.simulation.engine import fingerprint
 from tests.experiments.sweeps import PROBLEM, miss, run
 
 
@@ -25,7 +26,10 @@ def contents(folder):
 def chunks_run(monkeypatch):
     """The first cell of each chunk that is computed."""
     firsts, original = [], sweep.run_cells
-    monkeypatch.setattr(sweep, "run_cells", lambda *given: firsts.append(given[-1][0]) or original(*given))
+    for module in (sweep, provenance):
+        monkeypatch.setattr(
+            module, "run_cells", lambda *given: firsts.append(given[-1][0]) or original(*given)
+        )
     return firsts
 
 

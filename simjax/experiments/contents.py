@@ -1,0 +1,79 @@
+"""What a stored sweep's numbers mean, as JSON: the axes' values, and the decision's structure and names."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from simjax.experiments.grid import Grid
+from simjax.program.problem import Problem
+from simjax.records import PyTree
+from simjax.simulation.layout import Layout
+
+
+def _encode(tree: PyTree) -> Any:
+    """A class cannot be stored without its code, so its instance becomes a dict of its fields."""
+    if tree is None:
+        return None
+    children = jax.tree.flatten_with_path(tree, is_leaf=lambda node: node is not tree)[0]
+    if children and not children[0][0]:
+        array = np.asarray(tree)
+        return {"dtype": array.dtype.name, "shape": array.shape, "numbers": array.ravel().tolist()}
+    if type(tree) in (list, tuple):
+        return {type(tree).__name__: [_encode(child) for _, child in children]}
+    keys = [getattr(key, "key", getattr(key, "name", k)) for k, ((key,), _) in enumerate(children)]
+    keys = keys if all(type(key) is int for key in keys) else [str(key) for key in keys]
+    return {"dict": [[key, _encode(child)] for key, (_, child) in zip(keys, children, strict=True)]}
+
+
+def _decode(node: Any) -> PyTree:
+    if node is None:
+        return None
+    if "numbers" in node:
+        return np.array(node["numbers"], node["dtype"]).reshape(node["shape"])
+    if "dict" in node:
+        return {key: _decode(child) for key, child in node["dict"]}
+    return list(map(_decode, node["list"])) if "list" in node else tuple(map(_decode, node["tuple"]))
+
+
+class Contents(NamedTuple):
+    """`places` is shaped like the decision, and holds each number's position in the flat one."""
+
+    axes: dict[str, PyTree]
+    places: PyTree
+    names: tuple[str, ...]
+    maximize: bool
+
+    @staticmethod
+    def of(problem: Problem, grid: Grid) -> "Contents":
+        layout = problem.layout
+        return Contents(
+            dict(zip(grid.names, grid.stacks, strict=True)),
+            layout.unravel(np.arange(layout.size)),
+            problem.names or tuple(layout.names),
+            problem.maximize,
+        )
+
+    @staticmethod
+    def read(manifest: dict[str, Any], decisions: int) -> "Contents":
+        """Version 0.1 stored no contents: its axes become positions, and its decision stays flat."""
+        identity, stored = manifest["identity"], manifest.get("contents")
+        if stored is not None:
+            axes = {name: _decode(stack) for name, stack in stored["axes"]}
+            places = _decode(stored["places"])
+            order = Layout.of(places).ravel(places)  # a dict sorts the fields that it took from a class
+            return Contents(axes, places, tuple(stored["names"][k] for k in order), identity["maximize"])
+        places = np.arange(decisions).reshape(() if decisions == 1 else -1)
+        axes = {name: np.arange(length) for name, length in identity["axes"]}
+        return Contents(axes, places, tuple(Layout.of(places).names), identity["maximize"])
+
+    def stored(self) -> dict[str, Any]:
+        axes = [[name, _encode(stack)] for name, stack in self.axes.items()]
+        return {"axes": axes, "places": _encode(self.places), "names": self.names}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(jax.tree.leaves(stack)[0]) for stack in self.axes.values())
+
+    def decisions(self, flat: np.ndarray) -> PyTree:
+        return jax.tree.map(lambda places: flat[..., places], self.places)
