@@ -12,7 +12,7 @@ from simjax.errors import BudgetTooSmall
 from simjax.program.problem import Problem
 from simjax.program.solution import Gap, History, Search
 from simjax.records import Array, is_traced
-from simjax.recourse.decomposition.bundle import Optimum
+from simjax.recourse.decomposition.cuts import Optimum
 from simjax.recourse.decomposition.scenario_solver import solve_scenarios
 from simjax.recourse.programs.program import TwoStageProgram
 from simjax.recourse.programs.uncertainty import Table, all_scenarios, count_scenarios
@@ -90,7 +90,9 @@ class Exact(Solver):
         if budget is not None and budget < count:
             raise BudgetTooSmall(f"budget={budget} is less than one pass over the {count:,} scenarios")
         start = np.asarray(problem.x0, float)
-        found = solve_scenarios(program, scenarios, weights, start, tolerance=1e-9, budget=budget or np.inf)
+        found = solve_scenarios(
+            program, scenarios, weights, start, tolerance=1e-9, budget=budget or np.inf, verify=True
+        )
         history, notes = history_of(program, found), (f"exact: all {count:,} scenarios, by {found.method}",)
         if found.status == Status.INTERRUPTED:  # perhaps while on a subsample, whose value is not exact
             return Search(found.x, found.status, found.solves, history)

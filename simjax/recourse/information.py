@@ -20,6 +20,7 @@ from simjax.recourse.programs.program import Entry, Stage, TwoStageProgram
 from simjax.recourse.sample_problems import program_of
 from simjax.simulation.estimate import Estimate
 from simjax.simulation.precision import in_model_precision
+from simjax.status import Status
 
 
 @record
@@ -125,7 +126,10 @@ def value_of_information(
     if not np.isfinite(ours).all():
         raise explain_failure_at(program, x, scenarios[np.isfinite(ours).argmin()])
     try:
-        naive_x = solve_extensive(program, draws.mean_scenario(problem.model.program)[None], np.ones(1)).x
+        planned = solve_extensive(program, draws.mean_scenario(problem.model.program)[None], np.ones(1))
+        if planned.status == Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        naive_x = planned.x
         naive = costs_at(program, naive_x, scenarios)
     except (Infeasible, Unbounded):
         naive_x, naive = x + np.nan, ours + np.nan

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from simjax.linear.sparse_program import INFINITE
 from simjax.program.problem import Problem
 from simjax.random.stream import Stream, weigh
 from simjax.records import Array
@@ -19,14 +20,17 @@ from simjax.recourse.decomposition.scenario_solver import starting_point
 from simjax.recourse.exact import Exact
 from simjax.recourse.programs import draws, first_stage
 from simjax.recourse.programs.program import TwoStageProgram
+from simjax.recourse.programs.scaled import scaled
 from simjax.recourse.sample_problems import sample_gaps
 from simjax.recourse.sampled import Certified, Decomposed
 from simjax.simulation.model import Model, Outcome
 from simjax.solvers.sample_average.saa import SAA
 
 
-def _differentiable_recourse(program: TwoStageProgram) -> Any:
+def _differentiable_recourse(stated: TwoStageProgram) -> Any:
     """The second stage's value as a function of (x, scenario), with the duals' derivative in x."""
+    units = scaled(stated)
+    program = units.program
     solve = on_device(program) if fits_device(program) else on_host(program)
     fixed, random = program.fixed_link.tocoo(), program.slots("link")
     rows, columns = np.append(fixed.row, random.row), np.append(fixed.col, random.column)
@@ -46,7 +50,11 @@ def _differentiable_recourse(program: TwoStageProgram) -> Any:
             slope = jnp.zeros_like(x).at[columns].add(-duals[rows] * link)
             return result, (slope * tangents[0]).sum()
 
-    return jax.jit(value)
+    def as_stated(x: Array, scenario: Array) -> Array:
+        scenario = scenario / jnp.where(jnp.abs(scenario) < INFINITE, units.entries, 1)
+        return units.cost * value(x / units.x, scenario)
+
+    return jax.jit(as_stated)
 
 
 class TwoStageModel(Model):
@@ -101,7 +109,6 @@ class TwoStageModel(Model):
 
 
 def problem_of(program: TwoStageProgram) -> Problem:
-    """It starts from the best decision for the mean scenario."""
     with jax.enable_x64(True):
         x0 = starting_point(program, draws.mean_scenario(program))
         feasible = first_stage.feasible_set(program.first)

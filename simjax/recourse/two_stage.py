@@ -10,6 +10,7 @@ import scipy
 
 from simjax.program.problem import Problem
 from simjax.recourse.model import problem_of
+from simjax.recourse.programs import draws
 from simjax.recourse.programs.arrays import PARTS, RandomData, numbers, shape_of
 from simjax.recourse.programs.program import Stage, TwoStageProgram
 from simjax.recourse.smps.assemble import PathLike, read_program
@@ -176,7 +177,8 @@ def two_stage(
         tuple(f"row {k}" for k in range(m)),
     )
     entries, factors = tuple(data.entries), tuple(data.factors)
-    return problem_of(TwoStageProgram(first, second, arrays["T"], entries, factors, maximize=bool(maximize)))
+    program = TwoStageProgram(first, second, arrays["T"], entries, factors, maximize=bool(maximize))
+    return problem_of(draws.measured(program))
 
 
 def read_smps(core: PathLike, time: PathLike | None = None, stoch: PathLike | None = None) -> Problem:

@@ -13,34 +13,19 @@ from typing import NamedTuple
 import numpy as np
 
 from simjax.errors import SimulationError
-from simjax.recourse.decomposition.failures import Unbounded, explain_infeasible, unbounded_second_stage
-from simjax.recourse.decomposition.master import Master, Proposal
+from simjax.linear.sparse_program import violation
+from simjax.linear.verified import ACCEPTABLE
+from simjax.recourse.decomposition.cuts import SMALLEST_BATCH, CutModel, Optimum
+from simjax.recourse.decomposition.failures import Unbounded
+from simjax.recourse.decomposition.master import Proposal
 from simjax.recourse.decomposition.second_stage import SecondStage
 from simjax.recourse.programs.program import TwoStageProgram
-from simjax.solvers.solver import report_progress
 from simjax.status import Status
 
-_MOST_GROUPS = 1000
 _MOST_STEPS = 5000
-_MOST_FEASIBILITY_CUTS = 50  # from one batch of scenarios
-_BATCH_CELLS = 2_000_000  # bounds the memory of one batch of duals and slopes
-_SMALLEST_BATCH = 40
-_BATCHES = 10
 _ABANDONED_IN_A_ROW = 4  # then a trial is evaluated in full, which the proof of convergence needs
 _SUBSAMPLE_RATIO = 10
 _RUNAWAY = 1e8  # a region this much wider than any number in the data means that there is no minimum
-
-
-class Optimum(NamedTuple):
-    """The result for a list of scenarios, as a minimisation and without the objective's constant."""
-
-    x: np.ndarray
-    value: float
-    bound: float  # no decision has a lower value
-    status: Status
-    solves: int  # second stages solved
-    path: tuple[tuple[int, np.ndarray, float], ...]  # (solves, x, value) at each improvement
-    method: str = "the trust-region L-shaped method"
 
 
 class _Incumbent(NamedTuple):
@@ -49,82 +34,7 @@ class _Incumbent(NamedTuple):
     size: float  # of the terms in the value, which sets the scale of its rounding error
 
 
-class _Cuts(NamedTuple):
-    groups: np.ndarray
-    shares: np.ndarray
-    slopes: np.ndarray
-
-
-class _Bundle:
-    def __init__(self, stage: SecondStage, scenarios: np.ndarray, weights: np.ndarray, bases: np.ndarray):
-        self.stage, self.program = stage, stage.program
-        self.scenarios, self.weights, self.bases = scenarios, weights, bases
-        self.cost = self.program.sign * self.program.first.cost
-        count = len(scenarios)
-        self.groups = min(count, _MOST_GROUPS, 20 * len(self.cost))
-        self.edges = np.linspace(0, count, self.groups + 1).astype(int)
-        cells = count * (len(self.cost) + len(self.program.second.rhs) + scenarios.shape[1])
-        batches = max(1, min(_BATCHES, count // _SMALLEST_BATCH), cells // _BATCH_CELLS)
-        self.batches = np.array_split(np.arange(self.groups), min(batches, self.groups))
-        self.master = Master(self.program, self.groups, self._typical_slope())
-        self.solves, self.bound = 0, -np.inf
-        self.path: list[tuple[int, np.ndarray, float]] = []
-        self.obstacles: set[int] = set()  # scenarios that gave feasibility cuts
-
-    def _typical_slope(self) -> float:
-        costs = np.abs(self.cost)
-        if not costs.any():
-            costs = np.abs(self.program.recourse_cost.at(self.scenarios[:1])[0])
-        return float(np.exp(np.log(costs[costs > 0]).mean())) if costs.any() else 1.0
-
-    def _cut_off(self, x: np.ndarray, infeasible: np.ndarray) -> None:
-        violations, duals = self.stage.elastic.solve(x, self.scenarios[infeasible])
-        worst = np.argsort(-violations)[:_MOST_FEASIBILITY_CUTS]
-        self.obstacles.update(infeasible[worst].tolist())
-        if np.isinf(violations).any():  # its bounds cross, whatever is decided
-            raise self.infeasible()
-        slopes = self.program.slopes(duals[worst], self.scenarios[infeasible[worst]])
-        self.master.add_feasibility_cuts(x, violations[worst], slopes)
-
-    def infeasible(self) -> SimulationError:
-        return explain_infeasible(self.program, self.scenarios[sorted(self.obstacles)])
-
-    def _cuts(self, x: np.ndarray, groups: np.ndarray) -> _Cuts | None:
-        """The groups' shares of the cost at x; or None, after cutting x off, if a scenario is infeasible."""
-        batch = slice(self.edges[groups[0]], self.edges[groups[-1] + 1])
-        scenarios, weights = self.scenarios[batch], self.weights[batch]
-        values, duals = self.stage.solve(x, scenarios, self.bases[batch])
-        self.solves += len(values)
-        report_progress(self.solves)
-        if np.isneginf(values).any():
-            raise unbounded_second_stage(self.program, scenarios[values.argmin()])
-        if np.isposinf(values).any():
-            self._cut_off(x, batch.start + np.flatnonzero(np.isposinf(values)))
-            return None
-        starts = self.edges[groups] - batch.start
-        slopes = weights[:, None] * self.program.slopes(duals, scenarios)
-        return _Cuts(groups, np.add.reduceat(weights * values, starts), np.add.reduceat(slopes, starts))
-
-    def evaluate(self, trial: Proposal, allowed_excess: float) -> tuple[float, float, bool]:
-        """The cost of a trial, the size of the terms in it, and whether it was evaluated in full.
-
-        Otherwise the cost is an extrapolation from the groups seen, or infinite for an infeasible trial.
-        """
-        value = self.cost @ trial.x
-        size, excess, seen = np.abs(self.cost) @ np.abs(trial.x), 0.0, 0
-        for _ in range(len(self.batches)):
-            self.batches.append(self.batches.pop(0))  # so that the next trial sees other groups first
-            if (cuts := self._cuts(trial.x, self.batches[-1])) is None:
-                return np.inf, size, False
-            shortfall = cuts.shares - trial.shares[cuts.groups]
-            new = shortfall > 1e-13 * np.abs(cuts.shares)
-            self.master.add_cuts(cuts.groups[new], trial.x, cuts.shares[new], cuts.slopes[new])
-            value, size = value + cuts.shares.sum(), size + np.abs(cuts.shares).sum()
-            excess, seen = excess + shortfall.sum(), seen + len(cuts.groups)
-            if seen < self.groups and excess * self.groups / seen > allowed_excess:
-                return trial.value + excess * self.groups / seen, size, False
-        return value, size, True
-
+class _Bundle(CutModel):
     def first_feasible(self, x: np.ndarray, radius: float) -> tuple[np.ndarray, float, float]:
         centre, unknown = x, np.full(self.groups, -np.inf)
         for _ in range(_MOST_STEPS):
@@ -144,7 +54,10 @@ class _Bundle:
         )
 
     def descend(self, x: np.ndarray, radius: float, tolerance: float, budget: float) -> Optimum:
-        x, value, size = self.first_feasible(x, radius)
+        try:
+            x, value, size = self.first_feasible(x, radius)
+        except KeyboardInterrupt:
+            return Optimum(x, np.inf, -np.inf, Status.INTERRUPTED, self.solves, ((self.solves, x, np.inf),))
         self.best = _Incumbent(x, value, size)
         self.path.append((self.solves, x, value))
         try:
@@ -152,7 +65,12 @@ class _Bundle:
         except KeyboardInterrupt:
             status = Status.INTERRUPTED
         x, value, size = self.best
-        bound = min(max(self.bound, self._lower_bound(x)), value)
+        verify = self.stage.verify and status != Status.INTERRUPTED
+        bound = min(max(-np.inf if verify else self.bound, self.master.lower_bound(verify)), value)
+        if verify and violation(self.program.first.alone(), x) > ACCEPTABLE:
+            raise SimulationError(
+                "the decision found breaks a row of the first stage, which may be badly scaled"
+            )
         if value - bound <= max(tolerance, 1e-6) * max(size, 1e-3 * self.master.typical_slope):
             status = Status.OK
         return Optimum(x, value, bound, status, self.solves, tuple(self.path))
@@ -168,7 +86,7 @@ class _Bundle:
             promised = value - trial.value
             is_repeat = np.array_equal(trial.x, last_seen)  # what is promised there is rounding error
             if promised <= tolerance * size or is_repeat:
-                self.bound = max(self.bound, self._lower_bound(x))
+                self.bound = max(self.bound, self.master.lower_bound())
                 if value - self.bound <= max(tolerance * size, is_repeat * 2 * promised) or radius > limit:
                     break
                 radius *= 4
@@ -192,11 +110,6 @@ class _Bundle:
                 if achieved < -3 or (achieved < -1 and poor_steps >= 3):
                     radius, poor_steps = max(step / min(-achieved, 4), radius / 100), 0
         return Status.STEP_LIMIT
-
-    def _lower_bound(self, x: np.ndarray) -> float:
-        """The model lies below the cost everywhere, so its minimum without a trust region bounds it."""
-        anywhere = self.master.propose(x, np.inf)
-        return -np.inf if anywhere is None else anywhere.value
 
 
 def _data_size(program: TwoStageProgram, scenarios: np.ndarray, x: np.ndarray) -> float:
@@ -232,7 +145,7 @@ def minimize(
     radius = 0.05 * (np.abs(start).max() or _data_size(stage.program, scenarios, start))
     bundle = _Bundle(stage, scenarios, weights, bases)
     count = len(scenarios) // _SUBSAMPLE_RATIO
-    if count >= _SMALLEST_BATCH and not start_is_near and budget >= 4 * len(scenarios):
+    if count >= SMALLEST_BATCH and not start_is_near and budget >= 4 * len(scenarios):
         chosen, chosen_weights = _subsample(weights, count)
         starts, loose = bases[chosen], max(tolerance, 1e-4)
         try:
@@ -249,7 +162,7 @@ def minimize(
             pass  # the scenarios left out may be the ones that bound it
         else:
             if rough.status == Status.INTERRUPTED:
-                return rough._replace(bound=-np.inf)
+                return rough._replace(value=np.inf, bound=-np.inf)  # its own are those of the subsample
             radius = max(np.abs(rough.x - start).max() / 8, radius / 100)
             start, bases[chosen], bundle.solves = rough.x, starts, rough.solves
     return bundle.descend(start, radius, tolerance, budget)

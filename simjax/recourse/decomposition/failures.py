@@ -7,8 +7,8 @@ import bisect
 import numpy as np
 
 from simjax.errors import SimulationError
-from simjax.linear import highs
-from simjax.recourse.decomposition.second_stage import SecondStage
+from simjax.linear import highs, verified
+from simjax.recourse.decomposition.second_stage import recourse_costs
 from simjax.recourse.programs.extensive import extensive_form
 from simjax.recourse.programs.program import TwoStageProgram
 
@@ -39,12 +39,11 @@ def unbounded_second_stage(program: TwoStageProgram, scenario: np.ndarray) -> Un
 def feasible_decision(program: TwoStageProgram, scenarios: np.ndarray) -> np.ndarray | None:
     """A first-stage decision that all of these scenarios allow, if there is one."""
     first = program.first
-    if len(scenarios):
-        cost, *rest = extensive_form(program, scenarios, np.ones(len(scenarios)))
-    else:
-        cost, *rest = first.cost, first.matrix, *first.bounds(), first.integrality
-    solver = highs.load(np.zeros_like(cost), *rest)
-    return highs.solution(solver)[: len(first.cost)] if highs.run(solver) == highs.OPTIMAL else None
+    whole = extensive_form(program, scenarios, np.ones(len(scenarios))) if len(scenarios) else first.alone()
+    found = verified.solve(whole._replace(cost=np.zeros_like(whole.cost)))
+    if found.status == highs.INTERRUPTED:
+        raise KeyboardInterrupt
+    return None if found.v is None else found.v[: len(first.cost)]
 
 
 def explain_infeasible(program: TwoStageProgram, scenarios: np.ndarray) -> SimulationError:
@@ -66,7 +65,7 @@ def explain_unbounded(program: TwoStageProgram, scenarios: np.ndarray) -> Simula
     x = feasible_decision(program, scenarios)
     if x is None:
         return explain_infeasible(program, scenarios)
-    values = SecondStage(program).solve(x, scenarios).values
+    values = recourse_costs(program, x, scenarios)
     if np.isneginf(values).any():
         return unbounded_second_stage(program, scenarios[values.argmin()])
     return Unbounded.first_stage(program)
@@ -76,7 +75,7 @@ def explain_failure_at(program: TwoStageProgram, x: np.ndarray, scenario: np.nda
     """The error for a scenario whose cost at x was not finite."""
     if not (np.isfinite(x).all() and np.isfinite(scenario).all()):
         return SimulationError(f"the decision or {program.describe(scenario)} holds a NaN or an infinity")
-    (value,) = SecondStage(program).solve(x, scenario[None]).values
+    (value,) = recourse_costs(program, x, scenario[None])
     if value == -np.inf:
         return unbounded_second_stage(program, scenario)
     if value < np.inf:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from simjax.linear import highs
+from simjax.linear import highs, verified
+from simjax.linear.sparse_program import backward_error
 from simjax.recourse.programs.program import TwoStageProgram
 
 _IDLE_SOLVES = 10  # a cut that has been slack for this many solves may go
@@ -49,7 +50,7 @@ class Master:
         rows = scipy.sparse.hstack([scipy.sparse.csr_array(-slopes / self._unit), owners])
         highs.add_rows(self._solver, rows, (shares - slopes @ x) / self._unit)
         free = np.full(count, np.inf)
-        self._solver.changeColsBounds(count, (self._n + groups).astype(np.int32), -free, free)
+        highs.check(self._solver.changeColsBounds(count, (self._n + groups).astype(np.int32), -free, free))
         self._idle = np.concatenate([self._idle, np.zeros(count)])
 
     def add_feasibility_cuts(self, x: np.ndarray, violations: np.ndarray, slopes: np.ndarray) -> None:
@@ -62,13 +63,13 @@ class Master:
     def drop_idle_cuts(self) -> None:
         idle = np.flatnonzero(self._idle > _IDLE_SOLVES)
         if len(idle) > self._groups:
-            self._solver.deleteRows(len(idle), (self._fixed_rows + idle).astype(np.int32))
+            highs.check(self._solver.deleteRows(len(idle), (self._fixed_rows + idle).astype(np.int32)))
             self._idle = np.delete(self._idle, idle)
 
     def propose(self, centre: np.ndarray, radius: float) -> Proposal | None:
         """The model's minimum within a box about `centre`, or None if it has none there."""
         low, high = np.maximum(self._low, centre - radius), np.minimum(self._high, centre + radius)
-        self._solver.changeColsBounds(self._n, np.arange(self._n, dtype=np.int32), low, high)
+        highs.check(self._solver.changeColsBounds(self._n, np.arange(self._n, dtype=np.int32), low, high))
         if highs.run(self._solver) != highs.OPTIMAL:
             return None
         _, basic = self._solver.getBasicVariables()
@@ -78,3 +79,17 @@ class Master:
         return Proposal(
             np.clip(x, low, high), self._unit * self._solver.getObjectiveValue(), self._unit * shares
         )
+
+    def lower_bound(self, verify: bool = False) -> float:
+        """The model lies below the cost everywhere, so its minimum without a trust region bounds it."""
+        if (anywhere := self.propose(np.zeros(self._n), np.inf)) is None:
+            return -np.inf
+        if verify:
+            v, duals, model = (
+                highs.solution(self._solver),
+                highs.duals(self._solver),
+                highs.held(self._solver),
+            )
+            if backward_error(model, v, duals) > verified.ACCURATE:
+                return self._unit * verified.solve(model, is_scaled=True).bound
+        return anywhere.value

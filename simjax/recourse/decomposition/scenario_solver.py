@@ -2,59 +2,79 @@
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
+from typing import Any
+
 import numpy as np
 
-from simjax.linear import highs
+from simjax.linear import highs, verified
+from simjax.linear.sparse_program import SEMICONTINUOUS, violation
 from simjax.recourse.decomposition import bundle
-from simjax.recourse.decomposition.bundle import Optimum
+from simjax.recourse.decomposition.cuts import Optimum
 from simjax.recourse.decomposition.failures import explain_infeasible, explain_unbounded, feasible_decision
-from simjax.recourse.decomposition.second_stage import SecondStage
+from simjax.recourse.decomposition.second_stage import SecondStage, recourse_costs
 from simjax.recourse.programs.extensive import extensive_form
-from simjax.recourse.programs.program import INTEGER, SEMICONTINUOUS, TwoStageProgram
+from simjax.recourse.programs.program import Stage, TwoStageProgram, relaxed
+from simjax.recourse.programs.scaled import Scaled, scaled
 from simjax.recourse.programs.uncertainty import distinct
 from simjax.status import Status
 
 TINY = 4000  # rows and columns of an extensive form that HiGHS solves faster than it can be decomposed
 
 
-def _decision(program: TwoStageProgram, columns: np.ndarray) -> np.ndarray:
-    """The x in a solution from HiGHS, which meets bounds and integrality only to a tolerance."""
-    first, n = program.first, len(program.first.cost)
-    x = np.where(first.integrality & INTEGER, np.round(columns[:n]), columns[:n])
-    is_off = (first.integrality & SEMICONTINUOUS > 0) & (np.abs(x) < 1e-6)
-    return np.where(is_off, 0, np.clip(x, first.low[:n], first.high[:n])) + 0.0  # no negative zeros
+def tidied(first: Stage, columns: np.ndarray) -> np.ndarray:
+    """The x in a solution from HiGHS, which meets bounds only to a tolerance."""
+    n = len(first.cost)
+    x, low, high = columns[:n], first.low[:n], first.high[:n]
+    inside = np.clip(x, low, high)
+    is_off = (first.integrality & SEMICONTINUOUS > 0) & (np.abs(x) < np.abs(inside) / 2)
+    return np.where(is_off, 0, inside) + 0.0  # no negative zeros
 
 
 def solve_extensive(
     program: TwoStageProgram, scenarios: np.ndarray, weights: np.ndarray, tolerance: float = 1e-9
 ) -> Optimum:
+    """Cut short before any decision is found, x is None."""
     # The last digits of an integer program's bound cost most of its time.
-    solver = highs.load(*extensive_form(program, scenarios, weights), mip_rel_gap=500 * tolerance)
-    status = highs.run_until_interrupted(solver) if program.has_integers else highs.run(solver)
-    if status in (highs.INFEASIBLE, highs.UNBOUNDED):
-        raise (explain_infeasible if status == highs.INFEASIBLE else explain_unbounded)(program, scenarios)
-    x, value = _decision(program, highs.solution(solver)), solver.getObjectiveValue()
-    bound = min(solver.getInfo().mip_dual_bound, value) if program.has_integers else value
-    path = ((len(scenarios), x, value),)
-    ending = Status.OK if status == highs.OPTIMAL else Status.INTERRUPTED
-    return Optimum(x, value, bound, ending, len(scenarios), path, "the extensive form in HiGHS")
+    found = verified.solve(extensive_form(program, scenarios, weights), mip_rel_gap=500 * tolerance)
+    if found.status in (highs.INFEASIBLE, highs.UNBOUNDED):
+        raise (explain_infeasible if found.status == highs.INFEASIBLE else explain_unbounded)(
+            program, scenarios
+        )
+    x: Any = None if found.v is None else tidied(program.first, found.v)
+    path = () if x is None else ((len(scenarios), x, found.value),)
+    ending = Status.OK if found.status == highs.OPTIMAL else Status.INTERRUPTED
+    return Optimum(x, found.value, found.bound, ending, len(scenarios), path, "the extensive form in HiGHS")
+
+
+def any_decision(program: TwoStageProgram) -> np.ndarray:
+    """A point of the first stage's relaxation: the one nearest zero within the bounds, if the rows allow it."""
+    first = relaxed(program.first)
+    x = tidied(first, np.zeros(len(first.cost)))
+    if violation(first.alone(), x) == 0:
+        return x
+    program, none = dataclasses.replace(program, first=first), np.zeros((0, len(program.entries)))
+    if (found := feasible_decision(program, none)) is None:
+        raise explain_infeasible(program, none)
+    return tidied(first, found)
 
 
 def starting_point(program: TwoStageProgram, scenario: np.ndarray) -> np.ndarray:
-    """The best decision for one scenario, or failing that any that the first stage allows."""
-    cost, matrix, low, high, integrality = extensive_form(program, scenario[None], np.ones(1))
-    integrality[len(program.first.cost) :] = 0  # an average scenario seldom suits integer variables
-    solver = highs.load(cost, matrix, low, high, integrality, mip_rel_gap=0.05)
-    found = highs.solution(solver) if highs.run(solver) == highs.OPTIMAL else None
-    if found is None and (found := feasible_decision(program, scenario[None][:0])) is None:
-        raise explain_infeasible(program, scenario[None][:0])
-    return _decision(program, found)
+    """A linear program's best decision for one scenario. An integer program is not solved, as that can take hours."""
+    if not program.has_integers:
+        with contextlib.suppress(highs.Unsolved):
+            found = verified.solve(extensive_form(program, scenario[None], np.ones(1)))
+            if found.status == highs.INTERRUPTED:
+                raise KeyboardInterrupt
+            if found.v is not None:
+                return tidied(program.first, found.v)
+    return any_decision(program)
 
 
 def costs_at(program: TwoStageProgram, x: np.ndarray, scenarios: np.ndarray) -> np.ndarray:
     """`sign` times each scenario's total cost: +inf where x leaves it infeasible."""
-    stage, batches = SecondStage(program), 1 + len(scenarios) * (1 + len(program.second.rhs)) // 2_000_000
-    later = np.concatenate([stage.solve(x, batch).values for batch in np.array_split(scenarios, batches)])
+    later = recourse_costs(program, x, scenarios)
     return program.sign * program.first.cost @ x + program.constant_cost.at(scenarios)[:, 0] + later
 
 
@@ -62,6 +82,12 @@ def weighted(sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A sample's distinct scenarios and their shares of it."""
     scenarios, which = distinct(sample)
     return scenarios, np.bincount(which) / len(sample)
+
+
+def _in_stated_units(found: Optimum, units: Scaled) -> Optimum:
+    path = tuple((solves, x * units.x, value * units.cost) for solves, x, value in found.path)
+    x: Any = None if found.x is None else found.x * units.x
+    return found._replace(x=x, value=found.value * units.cost, bound=found.bound * units.cost, path=path)
 
 
 def solve_scenarios(
@@ -73,17 +99,29 @@ def solve_scenarios(
     tolerance: float = 1e-7,
     budget: float = np.inf,
     start_is_near: bool = False,
+    verify: bool = False,
 ) -> Optimum:
-    """Minimise `sign` times the weighted cost, constant included."""
-    mean = weights @ scenarios
+    """Minimise `sign` times the weighted cost, constant included.
+
+    Cut short before any decision is evaluated, the result is the start, with an infinite value.
+    """
+    mean, units = weights @ scenarios, scaled(program)
+    start = starting_point(program, mean) if start is None else start
     if program.has_integers or len(scenarios) * sum(program.second.matrix.shape) <= TINY:
         found = solve_extensive(program, scenarios, weights, tolerance)
     else:
-        start = starting_point(program, mean) if start is None else start
-        stage = SecondStage(program)
         found = bundle.minimize(
-            stage, scenarios, weights, start, tolerance=tolerance, budget=budget, start_is_near=start_is_near
+            SecondStage(units.program, verify),
+            units.scenarios(scenarios),
+            weights,
+            start / units.x,
+            tolerance=tolerance,
+            budget=budget,
+            start_is_near=start_is_near,
         )
+        found = _in_stated_units(found, units)
+    if found.x is None:
+        found = found._replace(x=start, path=((found.solves, start, np.inf),))
     constant = program.constant_cost.at(mean[None]).item()
     path = tuple((solves, x, value + constant) for solves, x, value in found.path)
     return found._replace(value=found.value + constant, bound=found.bound + constant, path=path)

@@ -11,6 +11,7 @@ import scipy
 from simjax.recourse.decomposition.bases import Basis, dense
 from simjax.recourse.decomposition.warm_highs import Solved, WarmHighs
 from simjax.recourse.programs.program import Affine, TwoStageProgram
+from simjax.recourse.programs.scaled import scaled
 
 _LARGEST_FOR_REUSE = 50_000  # cells of W: a basis is stored as a dense tableau
 _MOST_BASES = 400
@@ -20,11 +21,14 @@ _CHECKS_PER_SOLVE = 2000  # and one more solve for each so many scenarios tried
 
 
 class SecondStage:
-    """Solves a program's second stages, learning from each call. Not for use by two threads at once."""
+    """Solves a scaled program's second stages, learning from each call. Not for use by two threads at once.
 
-    def __init__(self, program: TwoStageProgram) -> None:
-        self.program = program
-        self._highs = WarmHighs(program)
+    With `verify`, each of HiGHS's answers is checked against the data.
+    """
+
+    def __init__(self, program: TwoStageProgram, verify: bool = False) -> None:
+        self.program, self.verify = program, verify
+        self._highs = WarmHighs(program, verify)
         self._known: list[Basis] = []
         self._can_reuse = (
             0 < np.prod(program.second.matrix.shape) <= _LARGEST_FOR_REUSE
@@ -116,3 +120,11 @@ class SecondStage:
         return SecondStage(
             dataclasses.replace(program, second=relaxed, entries=tuple(entries), maximize=False)
         )
+
+
+def recourse_costs(program: TwoStageProgram, x: np.ndarray, scenarios: np.ndarray) -> np.ndarray:
+    """`sign` times each second stage's verified value, in the stated units: +inf where it is infeasible."""
+    units = scaled(program)
+    stage, count = SecondStage(units.program, verify=True), len(scenarios)
+    batches = np.array_split(scenarios, min(count, 1 + count * sum(program.second.matrix.shape) // 500_000))
+    return units.cost * np.concatenate([stage.solve(x / units.x, units.scenarios(b)).values for b in batches])

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 import os
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
-from simjax.linear import highs
+from simjax.linear import highs, verified
+from simjax.linear.sparse_program import SparseProgram, backward_error
 from simjax.recourse.programs.program import Affine, TwoStageProgram
 
 _SCENARIOS_PER_THREAD = 4  # fewer do not repay starting a thread
@@ -16,6 +19,7 @@ _OPTIONS: dict[str, Any] = {
     "presolve": "off",
     "simplex_dual_edge_weight_strategy": 1,  # Devex: exact edge weights cost more than a warm solve
 }
+_SMALL_INTEGER = {"mip_heuristic_run_feasibility_jump": False}  # it takes longer than most whole solves
 
 
 class Solved(NamedTuple):
@@ -32,43 +36,77 @@ def _cores() -> int:
 class WarmHighs:
     """Solvers that outlive a call, so that each solve starts where the last one ended."""
 
-    def __init__(self, program: TwoStageProgram) -> None:
-        self._program = program
-        self._solvers: list[Any] = []
+    def __init__(self, program: TwoStageProgram, verify: bool = False) -> None:
+        self._program, self._verify = program, verify
+        self._solvers: dict[int, Any] = {}
 
     def solve(self, low: Affine, high: Affine, scenarios: np.ndarray, bases: np.ndarray) -> Solved:
         """`bases` holds each scenario's starting basis, or None, and receives its optimal one."""
-        program = self._program
+        program, is_integer = self._program, self._program.second.integrality.any()
         solved = Solved(np.empty(len(scenarios)), np.zeros((len(scenarios), len(program.second.rhs))))
-        threads = max(1, min(_cores(), len(scenarios) // _SCENARIOS_PER_THREAD))
-        while len(self._solvers) < threads:
-            stage, cost = program.second, program.recourse_cost.base
-            options = {} if stage.integrality.any() else _OPTIONS
-            data = cost, program.fixed_matrix, stage.low, stage.high, stage.integrality
-            self._solvers.append(highs.load(*data, **options))
+        threads = max(1, min(_cores(), len(scenarios) // (1 if is_integer else _SCENARIOS_PER_THREAD)))
+        waiting = iter(range(len(scenarios)))
 
         def work(thread: int) -> None:
+            if is_integer:  # their times vary widely, and no solve depends on another
+                return self._solve_afresh(low, high, scenarios, waiting, solved)
+            if thread not in self._solvers:
+                data = (
+                    program.recourse_cost.base,
+                    program.fixed_matrix,
+                    program.second.low,
+                    program.second.high,
+                )
+                self._solvers[thread] = highs.load(*data, **_OPTIONS)
             share = slice(thread, None, threads)
             out = Solved(solved.values[share], solved.duals[share])
             self._solve_share(self._solvers[thread], low, high, scenarios[share], bases[share], out)
 
-        if threads == 1:
+        if threads == 1 and not is_integer:
             work(0)
-        else:
-            with ThreadPoolExecutor(threads) as pool:  # HiGHS releases the interpreter's lock
-                list(pool.map(work, range(threads)))
+        else:  # HiGHS releases the interpreter's lock
+            highs.in_workers([functools.partial(work, thread) for thread in range(threads)])
         return solved
+
+    def _stated(self, low: Affine, high: Affine, scenarios: np.ndarray) -> SparseProgram:
+        """The second stage of one scenario; or, if the matrix is fixed, of several."""
+        program, (source, row, column) = self._program, self._program.slots("matrix")
+        matrix = program.fixed_matrix
+        if len(source):
+            matrix = matrix + scipy.sparse.csr_array((scenarios[source], (row, column)), matrix.shape)
+        cost, least, most = (vector.at(scenarios) for vector in (program.recourse_cost, low, high))
+        return SparseProgram(cost, matrix, least, most, program.second.integrality)
+
+    def _solve_afresh(
+        self, low: Affine, high: Affine, scenarios: np.ndarray, indices: Iterable[int], out: Solved
+    ) -> None:
+        for index in indices:
+            highs.check_stop()
+            found = verified.solve(
+                self._stated(low, high, scenarios[index]), is_scaled=True, **_SMALL_INTEGER
+            )
+            if found.status == highs.INTERRUPTED:
+                raise KeyboardInterrupt
+            out.values[index] = -np.inf if found.status == highs.UNBOUNDED else found.value
+            out.duals[index] = 0 if found.duals is None else found.duals
+
+    def _doubtful(
+        self, low: Affine, high: Affine, scenarios: np.ndarray, ys: np.ndarray, out: Solved
+    ) -> list[int]:
+        """The scenarios whose answers do not hold in the data."""
+        parts: Any = range(len(ys)) if len(self._program.slots("matrix").source) else [slice(None)]
+        errors = [backward_error(self._stated(low, high, scenarios[k]), ys[k], out.duals[k]) for k in parts]
+        return np.flatnonzero((np.ravel(errors) > verified.ACCURATE) & np.isfinite(out.values)).tolist()
 
     def _solve_share(
         self, solver: Any, low: Affine, high: Affine, scenarios: np.ndarray, bases: np.ndarray, out: Solved
     ) -> None:
-        program = self._program
-        n, is_linear = len(program.second.cost), not program.second.integrality.any()
+        program, n = self._program, len(self._program.second.cost)
         moves = (np.diff(low.slope.indptr) > 0) | (np.diff(high.slope.indptr) > 0)
         updates: list[tuple] = []
         for change, offset, stop in (solver.changeColsBounds, 0, n), (solver.changeRowsBounds, n, len(moves)):
             still = offset + np.flatnonzero(~moves[offset:stop]).astype(np.int32)
-            change(len(still), still - offset, low.base[still], high.base[still])
+            highs.check(change(len(still), still - offset, low.base[still], high.base[still]))
             if len(moving := offset + np.flatnonzero(moves[offset:stop]).astype(np.int32)):
                 updates.append(
                     (change, moving - offset, low.at(scenarios, moving), high.at(scenarios, moving))
@@ -76,19 +114,24 @@ class WarmHighs:
         if len(priced := program.slots("cost").row.astype(np.int32)):
             updates.append((solver.changeColsCost, priced, program.recourse_cost.at(scenarios, priced)))
         coefficients = list(zip(*program.slots("matrix"), strict=True))
+        ys = np.zeros((len(scenarios) * self._verify, n))
 
         for index, scenario in enumerate(scenarios):
+            highs.check_stop()
             for change, places, *numbers in updates:
-                change(len(places), places, *(array[index] for array in numbers))
+                highs.check(change(len(places), places, *(array[index] for array in numbers)))
             for source, row, column in coefficients:
-                solver.changeCoeff(row, column, scenario[source])
+                highs.check(solver.changeCoeff(row, column, scenario[source]))
             if bases[index] is not None:
-                solver.setBasis(bases[index])
+                highs.check(solver.setBasis(bases[index]))
             status = highs.run(solver)
             if status != highs.OPTIMAL:
                 out.values[index] = np.inf if status == highs.INFEASIBLE else -np.inf
                 continue
-            out.values[index] = solver.getObjectiveValue()
-            if is_linear:
-                out.duals[index] = solver.getSolution().row_dual
-                bases[index] = solver.getBasis()
+            out.values[index], out.duals[index] = solver.getObjectiveValue(), solver.getSolution().row_dual
+            bases[index] = solver.getBasis()
+            if self._verify:
+                ys[index] = highs.solution(solver)
+        if self._verify and (doubtful := self._doubtful(low, high, scenarios, ys, out)):
+            bases[doubtful] = None
+            self._solve_afresh(low, high, scenarios, doubtful, out)

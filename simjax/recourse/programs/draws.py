@@ -1,5 +1,6 @@
 """Scenarios drawn from a stream, so that common random numbers and sampling designs apply to them."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 
@@ -12,7 +13,7 @@ from simjax.random import dist
 from simjax.random.designs import LatinHypercube, Sampling
 from simjax.random.stream import Stream, open_stream
 from simjax.recourse.programs.program import TwoStageProgram
-from simjax.recourse.programs.uncertainty import Continuous, Drawn, Factor, Table
+from simjax.recourse.programs.uncertainty import STANDARD, Continuous, Drawn, Factor, Table, typical_size
 
 
 def _from_tables(tables: Sequence[Table], rng: Stream) -> tuple[Array, Stream]:
@@ -30,7 +31,7 @@ def _from_tables(tables: Sequence[Table], rng: Stream) -> tuple[Array, Stream]:
 
 
 def _from_standard(factors: Sequence[Continuous], rng: Stream) -> tuple[Array, Stream]:
-    standard = dist.Normal(0.0, 1.0) if factors[0].law == "NORMAL" else dist.Uniform(0.0, 1.0)
+    standard = STANDARD[factors[0].law].distribution(*np.array([factor.shapes for factor in factors]).T)
     draws, rng = rng.draw(standard, (len(factors),))
     offset, spread = np.hstack([(factor.offset, factor.spread) for factor in factors])
     return offset + spread * draws[np.repeat(np.arange(len(factors)), [f.size for f in factors])], rng
@@ -66,20 +67,22 @@ def sample(program: TwoStageProgram, seed: Array, n: int, sampling: Sampling | N
     )
 
 
-def mean_scenario(program: TwoStageProgram, n: int = 2**16) -> np.ndarray:
-    """Exact, but for a `Drawn` factor, whose mean comes from a fixed stratified sample."""
-    means, sampled = [np.zeros(0)], None
-    for factor in program.factors:
-        if isinstance(factor, Table):
-            means.append(factor.probabilities @ factor.values)
-        elif isinstance(factor, Continuous):
-            means.append(factor.offset + factor.spread * (factor.law == "UNIFORM") / 2)
-        else:
-            if sampled is None:
-                count = max(16, min(n, 2**23 // len(program.entries)) // 16 * 16)
-                with jax.enable_x64(True):
-                    sampled = np.asarray(
-                        sample(program, np.zeros(2, np.uint32), count, LatinHypercube())
-                    ).mean(0)
-            means.append(sampled[sum(map(len, means)) :][: factor.size])
-    return np.concatenate(means)
+def measured(program: TwoStageProgram, n: int = 2**16) -> TwoStageProgram:
+    """The program with the mean and magnitude of each `Drawn` factor, from a fixed stratified sample."""
+    if not any(isinstance(factor, Drawn) for factor in program.factors):
+        return program
+    count = max(16, min(n, 2**23 // len(program.entries)) // 16 * 16)
+    with jax.enable_x64(True):
+        drawn = np.asarray(sample(program, np.zeros(2, np.uint32), count, LatinHypercube()))
+    parts = np.hsplit(drawn, np.cumsum([factor.size for factor in program.factors])[:-1])
+    factors = (
+        dataclasses.replace(factor, mean=part.mean(axis=0), magnitude=typical_size(part))
+        if isinstance(factor, Drawn)
+        else factor
+        for factor, part in zip(program.factors, parts, strict=True)
+    )
+    return dataclasses.replace(program, factors=tuple(factors))
+
+
+def mean_scenario(program: TwoStageProgram) -> np.ndarray:
+    return np.concatenate([np.zeros(0), *(factor.mean for factor in program.factors)])

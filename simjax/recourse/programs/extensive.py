@@ -2,22 +2,11 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy
 
+from simjax.linear.sparse_program import SparseProgram
 from simjax.recourse.programs.program import Slots, TwoStageProgram
-
-
-class ExtensiveForm(NamedTuple):
-    """The arguments of `highs.load`. The first columns are x; the objective lacks the constant."""
-
-    cost: np.ndarray
-    matrix: scipy.sparse.csc_array
-    low: np.ndarray
-    high: np.ndarray
-    integrality: np.ndarray
 
 
 def _copies(
@@ -33,7 +22,8 @@ def _copies(
     return scipy.sparse.coo_array((values.ravel(), (rows.ravel(), columns.ravel())), shape)
 
 
-def extensive_form(program: TwoStageProgram, scenarios: np.ndarray, weights: np.ndarray) -> ExtensiveForm:
+def extensive_form(program: TwoStageProgram, scenarios: np.ndarray, weights: np.ndarray) -> SparseProgram:
+    """The first columns are x; the objective lacks the constant."""
     first, second = program.first, program.second
     decisions, n = len(first.cost), len(second.cost)
     link = _copies(program.fixed_link, program.slots("link"), scenarios, 0)
@@ -44,7 +34,7 @@ def extensive_form(program: TwoStageProgram, scenarios: np.ndarray, weights: np.
 
     bounds = zip(first.bounds(), program.recourse_bounds(np.zeros(decisions)), strict=True)
     low, high = (stacked(own, later.at(scenarios)) for own, later in bounds)
-    return ExtensiveForm(
+    return SparseProgram(
         stacked(program.sign * first.cost, weights[:, None] * program.recourse_cost.at(scenarios)),
         scipy.sparse.block_array([[first.matrix, None], [link, recourse]], format="csc"),
         low,

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import scipy
 
+from simjax.linear.sparse_program import SEMICONTINUOUS
 from simjax.program.feasible import Box, FeasibleSet, Polytope
 from simjax.program.problem import Problem
-from simjax.recourse.programs.program import SEMICONTINUOUS, Stage, TwoStageProgram
+from simjax.recourse.programs.program import Stage, TwoStageProgram, relaxed
 from simjax.simulation.layout import Layout
 
 _LARGEST_POLYTOPE = 20_000_000  # cells: `Polytope` is dense
@@ -22,12 +23,7 @@ def is_polytope(first: Stage) -> bool:
 
 
 def feasible_set(first: Stage) -> Box | Polytope:
-    (low, row_low), (high, row_high) = (np.split(bound, [len(first.cost)]) for bound in first.bounds())
-    may_be_zero = first.integrality & SEMICONTINUOUS > 0
-    low, high = (
-        np.where(may_be_zero, np.minimum(low, 0), low),
-        np.where(may_be_zero, np.maximum(high, 0), high),
-    )
+    (low, row_low), (high, row_high) = (np.split(b, [len(first.cost)]) for b in relaxed(first).bounds())
     if not 0 < np.prod(first.matrix.shape) <= _LARGEST_POLYTOPE:
         return Box(low, high)
     matrix, equal = first.matrix.toarray(), row_low == row_high

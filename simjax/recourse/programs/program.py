@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import scipy
 
+from simjax.linear.scaling import divided
+from simjax.linear.sparse_program import SEMICONTINUOUS, SparseProgram
 from simjax.recourse.programs.uncertainty import Table
 
-CONTINUOUS, INTEGER, SEMICONTINUOUS, SEMIINTEGER = range(4)  # HiGHS's codes
 Part = Literal["cost", "constant", "rhs", "low", "high", "link", "matrix"]
 
 
@@ -32,6 +33,17 @@ class Stage:
         """The bounds on `(v, matrix @ v)`."""
         shift = np.concatenate([np.zeros_like(self.cost), self.rhs])
         return self.low + shift, self.high + shift
+
+    def alone(self) -> SparseProgram:
+        return SparseProgram(self.cost, self.matrix, *self.bounds(), self.integrality)
+
+
+def relaxed(stage: Stage) -> Stage:
+    """The stage with every variable continuous."""
+    may_be_zero = np.append(stage.integrality & SEMICONTINUOUS > 0, np.zeros(len(stage.rhs), bool))
+    low = np.where(may_be_zero, np.minimum(stage.low, 0), stage.low)
+    high = np.where(may_be_zero, np.maximum(stage.high, 0), stage.high)
+    return replace(stage, low=low, high=high, integrality=np.zeros_like(stage.integrality))
 
 
 class Entry(NamedTuple):
@@ -75,6 +87,7 @@ class TwoStageProgram:
     factors: tuple[Any, ...]
     constant: float = 0.0
     maximize: bool = False
+    entry_units: Any = None  # once scaled: what turns a scenario back into the stated one
 
     @property
     def sign(self) -> float:
@@ -158,6 +171,8 @@ class TwoStageProgram:
 
     def describe(self, scenario: np.ndarray) -> str:
         """A scenario as an error message names it."""
+        if self.entry_units is not None:
+            scenario = divided(scenario, 1 / self.entry_units)
         shown = [f"{self.label(e)} = {value:g}" for e, value in zip(self.entries[:4], scenario, strict=False)]
         values = ", ".join(shown + ["..."] * (len(scenario) > 4)) or "nothing is random"
         listed = self.factors[0] if self.factors else None

@@ -7,16 +7,47 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from simjax.errors import SimulationWarning
+from simjax.linear.sparse_program import INFINITE
+from simjax.random import dist
 
 _ROUNDING = 1e-3
 _LARGEST_MISS = 0.05
+
+
+class Standard(NamedTuple):
+    """A family of laws. Each function takes the shape parameters first."""
+
+    distribution: Callable[..., Any]
+    mean: Callable[..., float]
+    quantile: Callable[..., np.ndarray]
+
+
+STANDARD = {
+    "NORMAL": Standard(lambda: dist.Normal(0.0, 1.0), lambda: 0.0, lambda u: scipy.special.ndtri(u)),
+    "UNIFORM": Standard(lambda: dist.Uniform(0.0, 1.0), lambda: 0.5, lambda u: u),
+    "GAMMA": Standard(dist.Gamma, lambda shape: shape, lambda shape, u: scipy.special.gammaincinv(shape, u)),
+    "BETA": Standard(dist.Beta, lambda a, b: a / (a + b), lambda a, b, u: scipy.special.betaincinv(a, b, u)),
+    "LOGNORM": Standard(
+        lambda deviation: dist.LogNormal(0.0, deviation),
+        lambda deviation: math.exp(deviation**2 / 2),
+        lambda deviation, u: np.exp(deviation * scipy.special.ndtri(u)),
+    ),
+}
+
+
+def typical_size(values: np.ndarray) -> np.ndarray:
+    """The geometric mean of each column's numbers that are neither zero nor infinite, or else zero."""
+    counted = (values != 0) & (np.abs(values) < INFINITE)
+    logs = np.log(np.abs(np.where(counted, values, 1))).sum(axis=0)
+    return np.exp(logs / np.maximum(counted.sum(axis=0), 1)) * counted.any(axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,27 +62,49 @@ class Table:
     def size(self) -> int:
         return self.values.shape[1]
 
+    @property
+    def mean(self) -> np.ndarray:
+        return self.probabilities @ self.values
+
+    @property
+    def magnitude(self) -> np.ndarray:
+        return typical_size(self.values)
+
 
 @dataclass(frozen=True, eq=False)
 class Continuous:
-    """Entries equal to `offset + spread * z`, for one standard "NORMAL" or "UNIFORM" variable z."""
+    """Entries equal to `offset + spread * z`, for one standard variable z of a law in `STANDARD`."""
 
     law: str
     offset: np.ndarray
     spread: np.ndarray
+    shapes: tuple[float, ...] = ()
 
     @property
     def size(self) -> int:
         return len(self.offset)
 
+    @property
+    def mean(self) -> np.ndarray:
+        return self.offset + self.spread * STANDARD[self.law].mean(*self.shapes)
+
+    @property
+    def magnitude(self) -> np.ndarray:
+        return typical_size(self.quantile(np.array([0.1, 0.4, 0.6, 0.9])))
+
+    def quantile(self, u: np.ndarray) -> np.ndarray:
+        return self.offset + self.spread * STANDARD[self.law].quantile(*self.shapes, u)[:, None]
+
 
 @dataclass(frozen=True, eq=False)
 class Drawn:
-    """The `size` entries that `rng.draw(dist, shape)` gives, flattened."""
+    """The `size` entries that `rng.draw(dist, shape)` gives, flattened. `draws.measured` fills in the rest."""
 
     dist: Any
     shape: tuple[int, ...]
     size: int
+    mean: Any = None
+    magnitude: Any = None
 
 
 Factor = Table | Continuous | Drawn

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from pathlib import Path
 
-from simjax.recourse.programs.program import CONTINUOUS, INTEGER, SEMICONTINUOUS, SEMIINTEGER
+from simjax.linear.sparse_program import CONTINUOUS, INTEGER, SEMICONTINUOUS, SEMIINTEGER
 from simjax.recourse.smps.text import Line, SmpsError, read_lines
 
 _KEYWORDS = ("NAME", "OBJSENSE", "OBJSENS", "OBJNAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS")

@@ -1,0 +1,57 @@
+"""A sparse linear or integer program, and how nearly an answer meets its conditions of optimality."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+CONTINUOUS, INTEGER, SEMICONTINUOUS, SEMIINTEGER = range(4)  # HiGHS's codes
+INFINITE = 1e20  # a bound of this size is no bound
+_SMALLEST_SHARE = (
+    1e-5  # a sum of smaller terms than this share of the largest holds the others' rounding error
+)
+_TINY = np.finfo(float).tiny
+
+
+class SparseProgram(NamedTuple):
+    """Minimise `cost @ v` subject to `low <= (v, matrix @ v) <= high`."""
+
+    cost: np.ndarray
+    matrix: Any
+    low: np.ndarray
+    high: np.ndarray
+    integrality: np.ndarray
+
+
+def _with_floor(sizes: np.ndarray) -> np.ndarray:
+    return sizes + _SMALLEST_SHARE * sizes.max(axis=-1, keepdims=True, initial=0) + _TINY
+
+
+def _margins(program: SparseProgram, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How far `(v, matrix @ v)` is above `low` and below `high`, as shares of the terms that make it up."""
+    levels = np.concatenate([v, (program.matrix @ v.T).T], axis=-1)
+    sizes = _with_floor(np.concatenate([np.abs(v), (abs(program.matrix) @ np.abs(v).T).T], axis=-1))
+    with np.errstate(over="ignore"):
+        return (levels - program.low) / sizes, (program.high - levels) / sizes
+
+
+def violation(program: SparseProgram, v: np.ndarray) -> np.ndarray:
+    """The largest relative miss of a bound or a row."""
+    return -np.minimum(*_margins(program, v)).min(axis=-1, initial=0)
+
+
+def backward_error(
+    program: SparseProgram, v: np.ndarray, duals: np.ndarray, binding: float = 1e-7
+) -> np.ndarray:
+    """The relative change of the data that would make v optimal, with these duals of the rows as proof.
+
+    All but the matrix may have a leading axis of programs.
+    """
+    n, (above, below) = v.shape[-1], _margins(program, v)
+    can_fall, can_rise = above > binding, below > binding
+    duals = np.where(np.where(duals > 0, can_fall[..., n:], can_rise[..., n:]), 0, duals)
+    reduced = program.cost - (program.matrix.T @ duals.T).T
+    sizes = _with_floor(np.abs(program.cost) + (abs(program.matrix).T @ np.abs(duals).T).T)
+    gains = np.abs(reduced) * np.where(reduced > 0, can_fall[..., :n], can_rise[..., :n]) / sizes
+    return np.maximum(gains.max(axis=-1, initial=0), -np.minimum(above, below).min(axis=-1, initial=0))
