@@ -1,7 +1,6 @@
 """Whether the cells in a folder are this sweep's, when they may come from other versions of the libraries."""
 
 import dataclasses
-import functools
 import importlib.metadata
 import sys
 from typing import Any
@@ -9,13 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from simjax.compiling import fingerprint
+from simjax.compiling.programs import program
 from simjax.experiments.cells import Operands, Recipe, run_cells
 from simjax.experiments.checkpoint import Checkpoint, Columns
 from simjax.experiments.grid import STEP_SIZE
 from simjax.program.problem import Problem
 from simjax.program.solution import History, Search
 from simjax.records import Array, float_type, replace
-from simjax.simulation.engine import fingerprint
 from simjax.solvers.solver import Solver
 from simjax.solving.solve import solve
 
@@ -88,7 +88,7 @@ class _Stay(Solver):
         return Search(x=problem.x0, status=0, replications=0, history=path)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(statics=1)
 def _values_at(report_n: int, operands: Operands, cells: Array, decisions: Array) -> Any:
     """The estimates that these cells would report today, had they ended at these decisions; and their seeds."""
     base, grid, words = operands

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import simjax as sj
+from simjax.compiling import fingerprint
 from simjax.experiments import checkpoint, provenance, sweep
-from simjax.simulation.engine import fingerprint
 from tests.experiments.sweeps import PROBLEM, miss, run
 
 
