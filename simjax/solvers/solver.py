@@ -29,6 +29,10 @@ class Solver:
         """Looks for the best decision with at most `budget` replications. Failure is a status, not an error."""
         raise NotImplementedError
 
+    def report(self, problem: Problem, search: Search, key: Array, n: int) -> Search:
+        """An eager search with its `value` on n fresh replications, if the solver has a quicker way than `solve`."""
+        return search
+
 
 def for_each_model(estimator: Any, problem: Problem) -> tuple:
     """The default solver gives the cost and each constraint an estimator of its own."""

@@ -162,6 +162,7 @@ def solve(
     with showing_progress(False if traced else progress, budget):
         with deadline.within(time_limit):
             search = _search(detached, solver, key, budget)
+            search = search if traced else solver.report(detached, search, subkey(key, 2), report_n)
         report_stage("estimating the value")
         with deadline.within(None):
             solution = _report(detached, search, subkey(key, 2), report_n, getattr(solver, "mesh", None))
