@@ -21,7 +21,7 @@ from simjax.linear import highs
 from simjax.recourse.decomposition.scenario_solver import solve_scenarios, weighted
 from simjax.recourse.programs import draws
 from simjax.recourse.programs.extensive import extensive_form
-from simjax.recourse.smps.assemble import read_program
+from simjax.recourse.smps.files import read_program
 
 SHARED = Path(__file__).parents[2] / "shared" / "smps"
 # Scenarios, the multiple of our time that the peer is given, and scenarios for comparing optima.

@@ -8,7 +8,7 @@ from __future__ import annotations
 import contextvars
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, wait
 from typing import Any, TypeVar
 
 import numpy as np
@@ -118,22 +118,26 @@ def in_workers(jobs: Sequence[Callable[[], T]], *, keep_results: bool = False) -
 
     Ctrl-C tells the jobs to stop, and is raised again once they have, unless their results are to be kept.
     """
-    stop = threading.Event()
+    stop, futures = threading.Event(), [Future[T]() for _ in jobs]
 
-    def work(job: Callable[[], T]) -> T:
+    def work(job: Callable[[], T], future: Future[T]) -> None:
         _stop.set(stop)
-        return job()
+        if future.set_running_or_notify_cancel():
+            try:
+                future.set_result(job())
+            except BaseException as error:
+                future.set_exception(error)
 
-    with ThreadPoolExecutor(len(jobs)) as pool:
-        futures = [pool.submit(contextvars.copy_context().run, work, job) for job in jobs]
-        try:
-            return [future.result() for future in futures]
-        except KeyboardInterrupt:
-            if not keep_results:
-                raise
-        finally:
-            stop.set()
+    try:
+        for pair in zip(jobs, futures, strict=True):
+            threading.Thread(target=contextvars.copy_context().run, args=(work, *pair)).start()
         return [future.result() for future in futures]
+    except BaseException as error:
+        stop.set()
+        wait(started := [future for future in futures if not future.cancel()])
+        if not (keep_results and isinstance(error, KeyboardInterrupt) and len(started) == len(jobs)):
+            raise
+    return [future.result() for future in futures]
 
 
 def check_stop() -> None:

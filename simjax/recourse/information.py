@@ -110,6 +110,7 @@ def value_of_information(
     if (key is None) != (n is None):
         raise TypeError("give both key and n to sample scenarios, or neither to enumerate them")
     program, x = program_of(problem), np.asarray(problem.flat_decision(x), float)
+    program.check_two_stages("the value of information")
     if n is None:
         scenarios, weights = enumerated(program)
     else:

@@ -59,22 +59,28 @@ def _differentiable_recourse(stated: TwoStageProgram) -> Any:
 
 
 class TwoStageModel(Model):
-    """`program` holds the data. Small second stages are solved on the device and the others in HiGHS."""
+    """`program` holds the data. Small second stages are solved on the device and the others in HiGHS.
+
+    A program with more stages can only be solved exactly, since a later decision depends on more than one scenario.
+    """
 
     float64 = True
     sealed = True
 
     def __init__(self, program: TwoStageProgram, limits: list[np.ndarray]) -> None:
         self.program, self.limits = program, limits
-        self._recourse = _differentiable_recourse(program)
+        self._recourse: Any = None if program.timeline else _differentiable_recourse(program)
 
     def __repr__(self) -> str:
+        if self.program.timeline:
+            return f"<program of {len(self.program.timeline.names)} stages, {len(self.program.entries)} random entries>"
         stages = (self.program.first, self.program.second)
         sizes = " and ".join("{} x {}".format(*stage.matrix.shape) for stage in stages)
         return f"<two-stage program: stages of {sizes}, {len(self.program.entries)} random entries>"
 
     def run(self, x: Array, rng: Stream, args: tuple, baseline: Array) -> Outcome:
         program, x = self.program, jnp.asarray(x, float)
+        program.check_two_stages("simulating one scenario's cost")
         if args:
             raise TypeError("a two-stage program takes no args")
         if x.shape != program.first.cost.shape:
@@ -90,7 +96,9 @@ class TwoStageModel(Model):
 
     def own_solver(self, solver: Any) -> Any:
         if solver is None:
-            return Certified()
+            return Exact() if self.program.timeline else Certified()
+        if not isinstance(solver, Exact):
+            self.program.check_two_stages(f"sj.{type(solver).__name__}")
         if isinstance(solver, SAA):
             return Decomposed(solver)
         is_smooth = first_stage.is_polytope(self.program.first) and not self.program.has_integers
@@ -102,6 +110,7 @@ class TwoStageModel(Model):
         return solver
 
     def sample_gaps(self, problem: Problem, x: Array, key: Array, n: int, batches: int, sampling: Any) -> Any:
+        self.program.check_two_stages("a gap bound from samples")
         if not self.program.has_integers and not first_stage.is_linear(self.program, problem):
             return None
         return sample_gaps(problem, x, key, n, batches, sampling)[:2]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -66,10 +66,10 @@ def traced_call(
 
 
 def _sample_gap(
-    program: TwoStageProgram, x: np.ndarray, sample: np.ndarray
+    program: TwoStageProgram, x: np.ndarray, sample: np.ndarray, slack: float = 0.0
 ) -> tuple[Status, float, float, int]:
     scenarios, weights = weighted(sample)
-    best = solve_scenarios(program, scenarios, weights, x, start_is_near=True)
+    best = solve_scenarios(program, scenarios, weights, x, start_is_near=True, slack=slack)
     if best.status == Status.INTERRUPTED:
         raise KeyboardInterrupt
     _, start, value = best.path[0]
@@ -79,6 +79,20 @@ def _sample_gap(
             raise explain_failure_at(program, x, scenarios[np.isfinite(costs).argmin()])
         value = weights @ costs
     return best.status, program.sign * value, program.sign * best.bound, best.solves
+
+
+def gaps_in(
+    program: TwoStageProgram, x: np.ndarray, samples: Iterable[np.ndarray], slack: float = 0.0
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """`sample_gaps` of these samples. Each gap may be overstated by `slack` times itself."""
+    found, solves = [], 0
+    for sample in samples:
+        with counting_from(solves, None):
+            _, value, bound, spent = _sample_gap(program, x, sample, slack)
+        found.append((value, bound))
+        solves += spent
+    values, bounds = np.transpose(found)
+    return values, bounds, solves
 
 
 def sample_gaps(
@@ -94,13 +108,5 @@ def sample_gaps(
             np.arange(batches, dtype=np.uint32)
         )
         return results[:, 0], results[:, 1], results[:, 2].sum().astype(int)
-    program, found, solves = program_of(problem), [], 0
-    for batch in range(batches):
-        with counting_from(solves, None):
-            _, value, bound, spent = _sample_gap(
-                program, np.asarray(x, float), np.asarray(sample(np.uint32(batch)))
-            )
-        found.append((value, bound))
-        solves += spent
-    values, bounds = np.transpose(found)
-    return values, bounds, solves
+    samples = (np.asarray(sample(np.uint32(batch))) for batch in range(batches))
+    return gaps_in(program_of(problem), np.asarray(x, float), samples)

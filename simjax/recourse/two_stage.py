@@ -9,11 +9,12 @@ import numpy as np
 import scipy
 
 from simjax.program.problem import Problem
+from simjax.recourse.decomposition.failures import Infeasible
 from simjax.recourse.model import problem_of
 from simjax.recourse.programs import draws
 from simjax.recourse.programs.arrays import PARTS, RandomData, numbers, shape_of
 from simjax.recourse.programs.program import Stage, TwoStageProgram
-from simjax.recourse.smps.assemble import PathLike, read_program
+from simjax.recourse.smps.files import PathLike, infeasible_first_stage, read_program
 
 _ROW_LIMITS = {"=": (0.0, 0.0), "==": (0.0, 0.0), "<=": (-np.inf, 0.0), ">=": (0.0, np.inf)}
 
@@ -182,15 +183,20 @@ def two_stage(
 
 
 def read_smps(core: PathLike, time: PathLike | None = None, stoch: PathLike | None = None) -> Problem:
-    """The two-stage linear or integer program in a set of SMPS files, as an `sj.Problem`.
+    """The stochastic linear or integer program in a set of SMPS files, as an `sj.Problem`.
 
     The time and stoch files are looked for beside the core if not given. Each file may be gzipped, and may
     hold up to 128 MiB once expanded. A damaged or unsupported file raises a ValueError with file and line.
-    The decision is a vector in the core's column order; `problem.names` and `solution.labelled` name it.
+    The decision is the first stage, in the core's column order; `problem.names` and `solution.labelled` name it.
+    A program with more than two stages can only be solved exactly: see `sj.Exact`.
 
     >>> import pathlib
     >>> bakery = sj.read_smps(pathlib.Path(sj.__file__).parent / "recourse/smps/example/bakery.cor")
     >>> bakery.names
     ('OVEN', 'FLOUR')
     """
-    return problem_of(read_program(core, time, stoch))
+    program = read_program(core, time, stoch)
+    try:
+        return problem_of(program)
+    except Infeasible as error:
+        raise infeasible_first_stage(core, program, error) from None

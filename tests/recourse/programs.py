@@ -53,7 +53,7 @@ def reference_value(arguments, x=None):
     )
     low = np.append(-np.inf, np.where(sense == "<=", -np.inf, h))
     high = np.append(arguments["b_ub"], np.where(sense == ">=", np.inf, h))
-    x_low, x_high = (0 * c, 0 * c + np.inf) if x is None else (x, x)
+    x_low, x_high = (0 * c, 0 * c + arguments.get("high", np.inf)) if x is None else (x, x)
     integer = np.append(
         0 * c + arguments.get("integer", 0), np.resize(arguments.get("y_integer", 0), recourse.shape[1])
     )

@@ -1,5 +1,6 @@
 """Public SMPS instances against their published optimal values."""
 
+import os
 from pathlib import Path
 
 import jax
@@ -14,8 +15,10 @@ pytestmark = pytest.mark.skipif(
 
 
 def read(stoch):
-    (core,) = (SHARED / stoch).parent.glob("*.cor")
-    return sj.read_smps(core, stoch=SHARED / stoch)
+    """The core is the one whose name starts like the stoch file's."""
+    path = SHARED / stoch
+    core = max(path.parent.glob("*.cor"), key=lambda core: len(os.path.commonprefix([core.name, path.name])))
+    return sj.read_smps(core, stoch=path)
 
 
 @pytest.mark.parametrize(
@@ -30,6 +33,14 @@ def read(stoch):
         ("cargo/4node-16.sto", 423.0125),
         ("stormg2/stormg2-27.sto", 15508982.31),
         ("pltexp/pltexpa-2-6.sto", -9.479354),
+        ("multistage/lands-indep.sto", 719.2066667),
+        ("multistage/lands-dep.sto", 722.5836667),
+        ("multistage/pltexpa-3-6.sto", -13.969368),
+        ("multistage/sgpf3y-3.sto", -2967.910853),
+        ("multistage/watc-10-16.sto", -2401.875),
+        ("sslp/sslp_5_25-50.sto", -121.6),
+        pytest.param("multistage/pltexpa-5-6.sto", -23.214073, marks=pytest.mark.long),
+        pytest.param("sslp/sslp_10_50-100.sto", -354.19, marks=pytest.mark.long),
     ],
 )
 def test_exact_value(stoch, value):
@@ -47,10 +58,13 @@ def test_too_many_scenarios_are_counted():
         sj.solve(read("20term/20.sto"), jax.random.key(0), sj.Exact())
 
 
-@pytest.mark.parametrize(
-    "core, message",
-    [("lands.cor", "lands.tim, line 5.*third stage"), ("dakota-cc.cor", "sto, line 2.*CHANCE")],
-)
-def test_unsupported(core, message):
-    with pytest.raises(ValueError, match=message):
-        sj.read_smps(SHARED / "unsupported" / core)
+def test_chance_constraints_are_refused():
+    with pytest.raises(ValueError, match="sto, line 2.*CHANCE"):
+        sj.read_smps(SHARED / "unsupported/dakota-cc.cor")
+
+
+@pytest.mark.long
+def test_a_hard_integer_program_gives_a_decision_and_a_bound_in_time():
+    with pytest.warns(sj.SimulationWarning, match="time limit"):
+        solution = sj.solve(read("semi/semi-2-2.sto"), jax.random.key(0), time_limit=60)
+    assert solution.gap.lower <= 1534.33 and 1457.1 <= solution.value.mean == solution.gap.upper

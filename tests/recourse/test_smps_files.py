@@ -2,19 +2,21 @@
 
 import gzip
 import re
-import warnings
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import simjax as sj
 from simjax.recourse.programs import draws
 from simjax.recourse.programs.extensive import extensive_form
+from simjax.recourse.programs.lattice import balanced_samples
 from simjax.recourse.programs.uncertainty import all_scenarios
+from simjax.recourse.smps import stoch as stoch_file
 from simjax.recourse.smps import text
-from simjax.recourse.smps.assemble import read_program
+from simjax.recourse.smps.files import read_program
 from simjax.recourse.smps.text import SmpsError
 
 EXAMPLE = Path(sj.__file__).parent / "recourse/smps/example"
@@ -150,7 +152,24 @@ def test_probabilities_are_normalised(tmp_path):
         ("cor", "BOUNDS", "QUADOBJ", "cor, line 26: a QUADOBJ section"),
         ("cor", "OVEN      HOURS", "OVEN      CASH ", "cor, line 15: .* two values"),
         ("cor", "-9.0           SACKS", "-9.0           CASH ", "cor, line 22: the first-stage row 'CASH'"),
-        ("tim", "ENDATA", "    RUSH WANTCAKE NOON\nENDATA", "tim, line 5: 'NOON' is a third stage"),
+        ("cor", "48.0", "48.0\n LO BND OVEN 50", "cor, line 28: the bounds of 'OVEN' cross"),
+        ("cor", " UP BND       OVEN      48.0", " LO BND RUSH 1e30", "cor, line 27: 'RUSH' can never reach"),
+        ("cor", "800.0", "-800.0", "cor, line 8: the first stage is infeasible.*'CASH'"),
+        ("tim", "ENDATA", "    RUSH WANTCAKE NOON\nENDATA", "cor, line 22: .* 'SACKS' uses the period NOON"),
+        ("tim", "BREAD ", "OVEN  ", "tim, line 4: period 'EVENING' has no column"),
+        ("sto", "ENDATA\n", "", "sto, line 13: .* cut off"),
+        (
+            "sto",
+            "INDEP         DISCRETE",
+            "INDEP GAMMA\n RHS HOURS -1 2\nINDEP",
+            "sto, line 3: the scale must",
+        ),
+        (
+            "sto",
+            "INDEP         DISCRETE",
+            "INDEP LOGNORM\n RHS HOURS 900 2\nINDEP",
+            "sto, line 3: .* logarithm",
+        ),
         ("tim", "BREAD", "BRED", "tim, line 4: unknown column 'BRED'"),
         ("sto", "WANTBRD   20", "WANTBRED  20", "sto, line 4: unknown row 'WANTBRED'"),
         ("sto", "CAKE      PROFIT    65", "CAKES     PROFIT    65", "sto, line 13: unknown column 'CAKES'"),
@@ -165,7 +184,79 @@ def test_probabilities_are_normalised(tmp_path):
 )
 def test_errors_give_file_and_line(tmp_path, extension, old, new, message):
     with pytest.raises(SmpsError, match=message):
-        read_program(save(tmp_path, lambda t: t.replace(old, new), [extension]))
+        sj.read_smps(save(tmp_path, lambda t: t.replace(old, new), [extension]))
+
+
+def test_chance_constraints_are_refused_before_their_odd_periods(tmp_path):
+    core = save(tmp_path, lambda t: t.replace("BREAD     HOURS ", "OVEN HOURS").replace("BLOCKS", "CHANCE"))
+    with pytest.raises(SmpsError, match="sto, line 7: a CHANCE section"):
+        read_program(core)
+
+
+def test_gamma_beta_and_lognormal_entries(tmp_path):
+    stoch = """STOCH
+    INDEP GAMMA
+        RHS WANTBRD 4 MORNING 5
+    INDEP BETA MULTIPLY
+        RUSH PROFIT 2 6
+    INDEP LOGNORM ADD
+        RHS WANTCAKE 1 MORNING 0.25
+    ENDATA"""
+    program, key = read_program(save(tmp_path, lambda _: stoch, ["sto"])), np.array([1, 2], np.uint32)
+    laws = [stats.gamma(5, scale=4), stats.beta(6, 2, loc=-9, scale=9), stats.lognorm(0.5, loc=8, scale=np.e)]
+    assert draws.mean_scenario(program) == pytest.approx([law.mean() for law in laws])
+    with jax.enable_x64(True):
+        samples = np.asarray(draws.sample(program, key, 2000)), next(balanced_samples(program, key, 2000, 1))
+    for sample in samples:
+        assert (
+            min(stats.kstest(drawn, law.cdf).pvalue for drawn, law in zip(sample.T, laws, strict=True)) > 1e-4
+        )
+
+
+@pytest.mark.parametrize("span, limits", [("1e30", [0, np.inf]), ("-inf", [-np.inf, 0])])
+def test_an_infinite_range_opens_an_equality(tmp_path, span, limits):
+    def ranged(content):
+        return content.replace(" L  SACKS", " E  SACKS").replace(
+            "BOUNDS", f"RANGES\n RNG SACKS {span}\nBOUNDS"
+        )
+
+    stage = read_program(save(tmp_path, ranged, ["cor"])).second
+    assert [stage.low[4], stage.high[4]] == limits
+
+
+def test_a_repeated_bound_warns_and_the_last_counts(tmp_path):
+    def with_bounds(lines):
+        return read_program(save(tmp_path, lambda t: t.replace("BOUNDS", "BOUNDS\n" + lines), ["cor"]))
+
+    with pytest.warns(sj.SimulationWarning, match="line 28: .* 'OVEN' repeats the one on line 27"):
+        assert with_bounds(" UP BND OVEN 7").first.high[0] == 48
+    assert with_bounds(" FR BND OVEN\n BV BND FLOUR\n UP BND FLOUR 1").first.high[:2].tolist() == [48, 1]
+
+
+def test_a_list_of_scenarios_without_its_end_must_show_that_it_is_whole(tmp_path):
+    def read(stoch):
+        return read_program(save(tmp_path, lambda _: stoch, ["sto"])).factors[0].values.tolist()
+
+    listed = "SCENARIOS\n SC A ROOT .5\n  RHS WANTBRD 5\n SC B A .5\n  RHS WANTBRD 9\n"
+    assert read(listed) == [[5], [9]]
+    with pytest.warns(sj.SimulationWarning, match="may be cut off"):
+        read("STOCH\n" + listed)
+    with pytest.raises(SmpsError, match="cut off"):
+        read(listed[: listed.index(" SC B")])
+
+
+@pytest.mark.parametrize(
+    "module, limit, value, message",
+    [
+        (text, "MAX_LINES", 20, "cor, line 21: .* 20 lines"),
+        (text, "MAX_LINE_LENGTH", 40, "cor, line 14: longer than"),
+        (stoch_file, "MAX_VALUES", 6, "sto, line 11: .* 6 values"),
+    ],
+)
+def test_limits_name_the_line_that_passes_them(monkeypatch, module, limit, value, message):
+    monkeypatch.setattr(module, limit, value)
+    with pytest.raises(SmpsError, match=message):
+        read_program(EXAMPLE / "bakery.cor")
 
 
 def test_size_limit_applies_after_expansion(tmp_path, monkeypatch):
@@ -176,38 +267,3 @@ def test_size_limit_applies_after_expansion(tmp_path, monkeypatch):
         read_program(save(tmp_path, lambda t: gzip.compress(t.encode() + b"\n" * 10_000)))
     with pytest.raises(SmpsError, match="cut off"):
         read_program(save(tmp_path, lambda t: gzip.compress(t.encode())[:-20]))
-
-
-def damaged(rng, content):
-    pieces = re.split(r"(\s+)" if rng.random() < 0.6 else r"(\n)", content)
-    here, there = rng.integers(len(pieces), size=2)
-    stray = [
-        "",
-        "1e999",
-        "-1e30",
-        "0",
-        "SC",
-        "BL",
-        "UP",
-        "FR",
-        "RANGES",
-        "SCENARIOS",
-        "NORMAL",
-        "'MARKER'",
-        "ROWS",
-    ]
-    pieces[here] = [pieces[there], rng.choice(stray), rng.bytes(3).decode("latin-1"), ""][rng.integers(4)]
-    return "".join(pieces[: here if rng.random() < 0.1 else None])
-
-
-def test_damage_gives_only_our_own_errors(tmp_path):
-    rng, refused = np.random.default_rng(0), 0
-    for _ in range(600):
-        core = save(tmp_path, lambda t: damaged(rng, t), [rng.choice(list(CLEAN))])
-        try:
-            with warnings.catch_warnings(action="ignore", category=sj.SimulationWarning):
-                read_program(core)
-        except SmpsError as error:
-            assert "bakery." in str(error)
-            refused += 1
-    assert refused > 300

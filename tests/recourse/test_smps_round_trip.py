@@ -9,7 +9,7 @@ import scipy.sparse
 
 from simjax.recourse.programs.extensive import extensive_form
 from simjax.recourse.programs.uncertainty import all_scenarios
-from simjax.recourse.smps.assemble import read_program
+from simjax.recourse.smps.files import read_program
 
 N1, N2, M1, M2 = 3, 4, 2, 3
 BOUND_TYPES = ["", "UP", "LO", "FX", "FR", "MI", "PL", "BV", "LI", "UI", "SC", "LO UP", "MI UP"]

@@ -34,7 +34,7 @@ class _Incumbent(NamedTuple):
     size: float  # of the terms in the value, which sets the scale of its rounding error
 
 
-class _Bundle(CutModel):
+class Bundle(CutModel):
     def first_feasible(self, x: np.ndarray, radius: float) -> tuple[np.ndarray, float, float]:
         centre, unknown = x, np.full(self.groups, -np.inf)
         for _ in range(_MOST_STEPS):
@@ -53,7 +53,9 @@ class _Bundle(CutModel):
             "no decision feasible in every scenario was found; the program may be badly scaled"
         )
 
-    def descend(self, x: np.ndarray, radius: float, tolerance: float, budget: float) -> Optimum:
+    def descend(
+        self, x: np.ndarray, radius: float, tolerance: float, budget: float, slack: float = 0.0
+    ) -> Optimum:
         try:
             x, value, size = self.first_feasible(x, radius)
         except KeyboardInterrupt:
@@ -61,7 +63,7 @@ class _Bundle(CutModel):
         self.best = _Incumbent(x, value, size)
         self.path.append((self.solves, x, value))
         try:
-            status = self._improve(radius, tolerance, budget)
+            status = self._improve(radius, tolerance, budget, slack)
         except KeyboardInterrupt:
             status = Status.INTERRUPTED
         x, value, size = self.best
@@ -71,11 +73,12 @@ class _Bundle(CutModel):
             raise SimulationError(
                 "the decision found breaks a row of the first stage, which may be badly scaled"
             )
-        if value - bound <= max(tolerance, 1e-6) * max(size, 1e-3 * self.master.typical_slope):
+        allowed = max(tolerance, 1e-6) * max(size, 1e-3 * self.master.typical_slope)
+        if value - bound <= max(allowed, slack * (self.path[0][2] - value)):
             status = Status.OK
         return Optimum(x, value, bound, status, self.solves, tuple(self.path))
 
-    def _improve(self, radius: float, tolerance: float, budget: float) -> Status:
+    def _improve(self, radius: float, tolerance: float, budget: float, slack: float) -> Status:
         """Move `best` downhill. Returns what to blame should the final gap turn out too wide."""
         limit = _RUNAWAY * _data_size(self.program, self.scenarios, self.best.x)
         last_seen, poor_steps, abandoned = self.best.x + np.nan, 0, 0
@@ -83,18 +86,18 @@ class _Bundle(CutModel):
             x, value, size = self.best
             if (trial := self.master.propose(x, radius)) is None:
                 break
-            promised = value - trial.value
+            promised, allowed = value - trial.value, max(tolerance * size, slack * (self.path[0][2] - value))
             is_repeat = np.array_equal(trial.x, last_seen)  # what is promised there is rounding error
-            if promised <= tolerance * size or is_repeat:
+            if promised <= allowed or is_repeat:
                 self.bound = max(self.bound, self.master.lower_bound())
-                if value - self.bound <= max(tolerance * size, is_repeat * 2 * promised) or radius > limit:
+                if value - self.bound <= max(allowed, is_repeat * 2 * promised) or radius > limit:
                     break
                 radius *= 4
                 continue
             if self.solves + len(self.scenarios) > budget:
                 return Status.BUDGET
-            allowed = promised if abandoned < _ABANDONED_IN_A_ROW else np.inf
-            found, found_size, complete = self.evaluate(trial, allowed)
+            excess = promised if abandoned < _ABANDONED_IN_A_ROW else np.inf
+            found, found_size, complete = self.evaluate(trial, excess)
             abandoned = 0 if complete else abandoned + 1
             last_seen = trial.x if complete or np.isinf(found) else last_seen
             achieved, step = (value - found) / promised, np.abs(trial.x - x).max()
@@ -134,17 +137,19 @@ def minimize(
     tolerance: float,
     budget: float = np.inf,
     start_is_near: bool = False,
+    slack: float = 0.0,
     bases: np.ndarray | None = None,
 ) -> Optimum:
     """Minimise over the scenarios from a `start` that is feasible in the first stage.
 
     It stops once value and bound differ by `tolerance` times the total size of the cost's terms, or before
-    a step that would take it past `budget` second-stage solves.
+    a step that would take it past `budget` second-stage solves. It also stops once they differ by `slack` times
+    the gain since a near start or a subsample's optimum: that gain is a measure of the sampling error.
     """
     bases = np.full(len(scenarios), None) if bases is None else bases
     radius = 0.05 * (np.abs(start).max() or _data_size(stage.program, scenarios, start))
-    bundle = _Bundle(stage, scenarios, weights, bases)
-    count = len(scenarios) // _SUBSAMPLE_RATIO
+    bundle = Bundle(stage, scenarios, weights, bases)
+    own_slack, count = slack * start_is_near, len(scenarios) // _SUBSAMPLE_RATIO
     if count >= SMALLEST_BATCH and not start_is_near and budget >= 4 * len(scenarios):
         chosen, chosen_weights = _subsample(weights, count)
         starts, loose = bases[chosen], max(tolerance, 1e-4)
@@ -156,6 +161,7 @@ def minimize(
                 start,
                 tolerance=loose,
                 budget=budget / 2,
+                slack=slack,
                 bases=starts,
             )
         except Unbounded:
@@ -164,5 +170,5 @@ def minimize(
             if rough.status == Status.INTERRUPTED:
                 return rough._replace(value=np.inf, bound=-np.inf)  # its own are those of the subsample
             radius = max(np.abs(rough.x - start).max() / 8, radius / 100)
-            start, bases[chosen], bundle.solves = rough.x, starts, rough.solves
-    return bundle.descend(start, radius, tolerance, budget)
+            start, bases[chosen], bundle.solves, own_slack = rough.x, starts, rough.solves, slack
+    return bundle.descend(start, radius, tolerance, budget, own_slack)

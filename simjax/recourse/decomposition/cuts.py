@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,7 @@ _BATCHES = 10
 class Optimum(NamedTuple):
     """The result for a list of scenarios, as a minimisation and without the objective's constant."""
 
-    x: np.ndarray
+    x: Any  # None if the search was cut short before it had a decision
     value: float
     bound: float  # no decision has a lower value
     status: Status

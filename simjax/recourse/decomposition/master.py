@@ -68,7 +68,9 @@ class Master:
 
     def propose(self, centre: np.ndarray, radius: float) -> Proposal | None:
         """The model's minimum within a box about `centre`, or None if it has none there."""
-        low, high = np.maximum(self._low, centre - radius), np.minimum(self._high, centre + radius)
+        return self.within(np.maximum(self._low, centre - radius), np.minimum(self._high, centre + radius))
+
+    def within(self, low: np.ndarray, high: np.ndarray) -> Proposal | None:
         highs.check(self._solver.changeColsBounds(self._n, np.arange(self._n, dtype=np.int32), low, high))
         if highs.run(self._solver) != highs.OPTIMAL:
             return None

@@ -11,10 +11,11 @@ import numpy as np
 import scipy
 
 from simjax.linear import highs, verified
-from simjax.linear.sparse_program import SparseProgram, backward_error
+from simjax.linear.sparse_program import INFINITE, SparseProgram, backward_error
 from simjax.recourse.programs.program import Affine, TwoStageProgram
 
 _SCENARIOS_PER_THREAD = 4  # fewer do not repay starting a thread
+_SHORTEST_TOUR, _LONGEST_TOUR = 16, 1025
 _OPTIONS: dict[str, Any] = {
     "presolve": "off",
     "simplex_dual_edge_weight_strategy": 1,  # Devex: exact edge weights cost more than a warm solve
@@ -33,6 +34,18 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _tour(scenarios: np.ndarray) -> np.ndarray:
+    """An order in which each scenario is the nearest one left, so that few pivots lead to the next."""
+    points = np.where(np.abs(scenarios) < INFINITE, scenarios, 0)
+    points -= points.mean(axis=0)
+    distances, order = (points**2).sum(axis=1) - 2 * np.einsum("ik,jk->ij", points, points), [0]
+    left = np.zeros(len(points))
+    for _ in range(len(points) - 1):
+        left[order[-1]] = np.inf
+        order.append(int((distances[order[-1]] + left).argmin()))
+    return np.array(order)
+
+
 class WarmHighs:
     """Solvers that outlive a call, so that each solve starts where the last one ended."""
 
@@ -45,7 +58,11 @@ class WarmHighs:
         program, is_integer = self._program, self._program.second.integrality.any()
         solved = Solved(np.empty(len(scenarios)), np.zeros((len(scenarios), len(program.second.rhs))))
         threads = max(1, min(_cores(), len(scenarios) // (1 if is_integer else _SCENARIOS_PER_THREAD)))
-        waiting = iter(range(len(scenarios)))
+        order = np.arange(len(scenarios))
+        if not is_integer and len(order) >= _SHORTEST_TOUR and all(basis is None for basis in bases):
+            parts = np.array_split(order, 1 + len(order) // _LONGEST_TOUR)
+            order = np.concatenate([part[_tour(scenarios[part])] for part in parts])
+        waiting, shares = iter(order.tolist()), np.array_split(order, threads)
 
         def work(thread: int) -> None:
             if is_integer:  # their times vary widely, and no solve depends on another
@@ -58,9 +75,10 @@ class WarmHighs:
                     program.second.high,
                 )
                 self._solvers[thread] = highs.load(*data, **_OPTIONS)
-            share = slice(thread, None, threads)
-            out = Solved(solved.values[share], solved.duals[share])
-            self._solve_share(self._solvers[thread], low, high, scenarios[share], bases[share], out)
+            share = shares[thread]
+            out, starts = Solved(solved.values[share], solved.duals[share]), bases[share]
+            self._solve_share(self._solvers[thread], low, high, scenarios[share], starts, out)
+            solved.values[share], solved.duals[share], bases[share] = *out, starts
 
         if threads == 1 and not is_integer:
             work(0)

@@ -63,4 +63,9 @@ def within(program: TwoStageProgram, own: list[np.ndarray], given: list[np.ndarr
         high=np.append(high, limits),
         row_names=("",) * len(limits),
     )
-    return dataclasses.replace(program, first=first)
+    timeline = program.timeline
+    if timeline is not None:
+        timeline = timeline._replace(
+            rows=np.append(np.zeros(len(limits), int), timeline.rows[timeline.rows > 0])
+        )
+    return dataclasses.replace(program, first=first, timeline=timeline)

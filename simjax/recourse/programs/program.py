@@ -62,6 +62,15 @@ class Slots(NamedTuple):
     column: np.ndarray
 
 
+class Timeline(NamedTuple):
+    """The period of each column, row and random entry, of a program whose `second` stage holds several."""
+
+    names: tuple[str, ...]
+    columns: np.ndarray  # the first stage's, then the others
+    rows: np.ndarray
+    entries: np.ndarray
+
+
 class Affine(NamedTuple):
     """A vector that is `base + slope @ scenario`."""
 
@@ -87,6 +96,7 @@ class TwoStageProgram:
     factors: tuple[Any, ...]
     constant: float = 0.0
     maximize: bool = False
+    timeline: Any = None  # with more than two stages
     entry_units: Any = None  # once scaled: what turns a scenario back into the stated one
 
     @property
@@ -96,6 +106,13 @@ class TwoStageProgram:
     @property
     def has_integers(self) -> bool:
         return bool(self.first.integrality.any() or self.second.integrality.any())
+
+    def check_two_stages(self, subject: str) -> None:
+        if self.timeline is not None:
+            raise ValueError(
+                f"{subject} applies only to two-stage programs, and this one has {len(self.timeline.names)} stages. "
+                "Solve it exactly: with sj.Exact() or no solver, or on the command line with no --samples"
+            )
 
     @functools.cached_property
     def _slots(self) -> dict[Part, Slots]:

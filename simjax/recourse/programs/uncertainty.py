@@ -57,6 +57,7 @@ class Table:
     values: np.ndarray
     probabilities: np.ndarray
     names: tuple[str, ...] = ()
+    nodes: Any = None  # in a tree: a label for each outcome and period, shared while outcomes look the same
 
     @property
     def size(self) -> int:
@@ -69,6 +70,9 @@ class Table:
     @property
     def magnitude(self) -> np.ndarray:
         return typical_size(self.values)
+
+    def quantile(self, u: np.ndarray) -> np.ndarray:
+        return self.values[np.searchsorted(self.probabilities.cumsum()[:-1], u)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,14 +129,15 @@ def normalised(probabilities: Sequence[float] | np.ndarray, subject: str) -> np.
     return probabilities / total
 
 
-def table(values: np.ndarray, probabilities: np.ndarray, names: Sequence[str] = ()) -> Table:
+def table(
+    values: np.ndarray, probabilities: np.ndarray, names: Sequence[str] = (), nodes: Any = None
+) -> Table:
     """A table without its impossible outcomes, which must not constrain the decision."""
     possible = np.flatnonzero(probabilities > 0)
     if values.shape[1] == 1:  # in order, a draw is monotone in its uniform, which sampling designs exploit
         possible = possible[np.argsort(values[possible, 0], kind="stable")]
-    return Table(
-        values[possible], probabilities[possible], tuple(names[k] for k in possible.tolist() if names)
-    )
+    kept = tuple(names[k] for k in possible.tolist() if names)
+    return Table(values[possible], probabilities[possible], kept, None if nodes is None else nodes[possible])
 
 
 def count_scenarios(tables: Sequence[Table]) -> int:

@@ -1,61 +1,25 @@
-"""The three SMPS files, found and put together as one two-stage program."""
+"""The contents of the three SMPS files, put together as one program. Its second stage holds all later periods."""
 
 from __future__ import annotations
 
+import itertools
 import math
-import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy
 
-from simjax.recourse.programs.program import Entry, Stage, TwoStageProgram
+from simjax.linear.sparse_program import SEMICONTINUOUS
+from simjax.recourse.programs.program import Entry, Stage, Timeline, TwoStageProgram
 from simjax.recourse.programs.uncertainty import Continuous, Table, normalised, table
+from simjax.recourse.smps.branches import nodes_of, period_of
 from simjax.recourse.smps.core import Core, row_limits
 from simjax.recourse.smps.periods import Periods
 from simjax.recourse.smps.stoch import Stoch, Target, Variable, core_value
 from simjax.recourse.smps.text import SmpsError
 
-MAX_TABLE_VALUES = 50_000_000
-EXTENSIONS = {"core": ("cor", "core", "mps"), "time": ("tim", "time"), "stoch": ("sto", "stoch")}
-PathLike = str | os.PathLike[str]
-
-
-def _stem_and_extension(path: Path) -> tuple[str, str]:
-    name = Path(path.name.lower().removesuffix(".gz"))
-    return name.stem, name.suffix[1:]
-
-
-def _locate(given: PathLike | None, kind: str, core: Path) -> Path:
-    """The file itself, or else the one beside the core: of the same name, or the only one of its kind."""
-    if given is not None:
-        if not isinstance(given, str | os.PathLike):
-            raise TypeError(f"the {kind} file must be given as a path, not {type(given).__name__}")
-        if not Path(given).exists() or Path(given).is_dir():
-            raise SmpsError(f"{given}: there is no such {kind} file")
-        return Path(given)
-    stem = _stem_and_extension(core)[0]
-    beside = {path: _stem_and_extension(path) for path in sorted(core.parent.iterdir()) if path.is_file()}
-    found = [path for path, (_, extension) in beside.items() if extension in EXTENSIONS[kind]]
-    namesakes = [path for path in found if beside[path][0] == stem]
-    if sum(extension in EXTENSIONS["core"] for _, extension in beside.values()) > 1 or namesakes:
-        found = namesakes
-    found = [path for path in found if path.suffix != ".gz" or path.with_suffix("") not in found]
-    if len(found) == 1:
-        return found[0]
-    listed = (
-        ", ".join(path.name for path in found) or "no ." + " or .".join(EXTENSIONS[kind]) + " file for it"
-    )
-    raise SmpsError(f"{core}: name the {kind} file to use; its folder has {listed}")
-
 
 def _outcome_values(core: Core, variable: Variable) -> np.ndarray:
-    if len(variable.outcomes) * len(variable.targets) > MAX_TABLE_VALUES:
-        raise variable.line.error(
-            f"{variable.name}: {len(variable.outcomes):,} outcomes of {len(variable.targets):,} entries "
-            f"exceed the limit of {MAX_TABLE_VALUES:,} values"
-        )
     positions = {target: position for position, target in enumerate(variable.targets)}
     stated = np.array([core_value(core, target) for target in positions])
     values = np.empty((len(variable.outcomes), len(positions)))
@@ -65,16 +29,21 @@ def _outcome_values(core: Core, variable: Variable) -> np.ndarray:
     return values
 
 
+def _stage_name(periods: Periods, period: int) -> str:
+    return ("first-stage", "second-stage")[period] if period < 2 else f"period {periods.titles[period]}"
+
+
 class _Assembly:
     def __init__(self, core: Core, periods: Periods) -> None:
         self.core, self.periods = core, periods
         self.rows = [self._numbered(periods.rows, stage) for stage in (0, 1)]
         self.columns = [self._numbered(periods.columns, stage) for stage in (0, 1)]
-        self.entries: dict[Entry, None] = {}
+        self.entries: dict[Entry, int] = {}  # with the period of each
+        self.restated: dict[str, str] = {}  # where the stoch file last gave a first-stage column a bound
 
     @staticmethod
     def _numbered(stages: dict[str, int], stage: int) -> dict[str, int]:
-        return {name: index for index, name in enumerate(n for n, s in stages.items() if s == stage)}
+        return {name: index for index, name in enumerate(n for n, s in stages.items() if min(s, 1) == stage)}
 
     def _is_first_stage(self, target: Target) -> bool:
         if target.row in self.periods.rows:
@@ -90,6 +59,8 @@ class _Assembly:
         line, core = variable.targets[target], self.core
         if values is None or np.ptp(values) > 0:
             raise line.error(f"{target} belongs to the first stage, which cannot be random")
+        if target.column and target.kind:
+            self.restated[target.column] = line.place
         if not target.kind:
             core.coefficients[target.column, target.row] = values[0], line.number
         vectors = {"RHS": [core.rhs], "RANGES": [core.ranges], "LO": [core.low], "UP": [core.high]}
@@ -113,7 +84,7 @@ class _Assembly:
     def _add(self, variable: Variable, target: Target, entry: Entry) -> None:
         if entry in self.entries:
             raise variable.targets[target].error(f"{target} sets a bound that is already random")
-        self.entries[entry] = None
+        self.entries[entry] = period_of(self.periods, target)
 
     def _table(self, variable: Variable) -> Table:
         try:
@@ -122,12 +93,15 @@ class _Assembly:
         except ValueError as error:
             raise SmpsError(str(error)) from None
         columns = [np.empty((len(probabilities), 0))]
-        for target, values in zip(variable.targets, _outcome_values(self.core, variable).T, strict=True):
+        stated, moving = _outcome_values(self.core, variable), {}
+        for target, values in zip(variable.targets, stated.T, strict=True):
             if self._is_unused(target):
                 continue
             if self._is_first_stage(target):
                 self._settle(variable, target, values[probabilities > 0])
-            elif target.kind == "RANGES":
+                continue
+            moving[target] = values
+            if target.kind == "RANGES":
                 index = len(self.columns[1]) + self.rows[1][target.row]
                 self._add(variable, target, Entry("low", index))
                 self._add(variable, target, Entry("high", index))
@@ -137,7 +111,8 @@ class _Assembly:
                     self._add(variable, target, entry)
                     columns.append(sign * values)
         names = [outcome.name for outcome in variable.outcomes if outcome.name]
-        return table(np.column_stack(columns), probabilities, names)
+        nodes = nodes_of(self.core, self.periods, variable, moving) if len(self.periods.names) > 2 else None
+        return table(np.column_stack(columns), probabilities, names, nodes)
 
     def _continuous(self, variable: Variable) -> Continuous | None:
         (target,) = variable.targets
@@ -150,10 +125,8 @@ class _Assembly:
         places = self._places(target)
         for entry, _ in places:
             self._add(variable, target, entry)
-        first, second = variable.parameters
-        spread = second if variable.law == "NORMAL" else second - first
-        signs = np.array([sign for _, sign in places])
-        return Continuous(variable.law, signs * first, signs * spread)
+        (offset, spread, *shapes), signs = variable.parameters, np.array([sign for _, sign in places])
+        return Continuous(variable.law, signs * offset, signs * spread, tuple(shapes))
 
     def factors(self, stoch: Stoch) -> tuple[Any, ...]:
         made = [
@@ -171,13 +144,46 @@ class _Assembly:
         values, *places = np.array(cells).reshape(-1, 3).T
         return scipy.sparse.csr_array((values, np.array(places, int)), (len(rows), len(columns)))
 
-    def check_staircase(self) -> None:
-        for (column, row), (value, number) in self.core.coefficients.items():
-            if value and row in self.rows[0] and column in self.columns[1]:
+    def check_order(self, stoch: Stoch) -> None:
+        """A row may use the columns of its own period and of earlier ones."""
+        core, periods = self.core, self.periods
+        cells = (
+            (column, row, core.path, number)
+            for (column, row), (value, number) in core.coefficients.items()
+            if value
+        )
+        random = (
+            (target.column, target.row, line.path, line.number)
+            for variable in stoch.variables.values()
+            for target, line in variable.targets.items()
+            if not target.kind and target.row not in self.rows[0]  # those are in the core by now
+        )
+        for column, row, path, number in itertools.chain(random, cells):
+            if periods.columns[column] > periods.rows.get(row, math.inf):
+                own, later = (_stage_name(periods, t) for t in (periods.rows[row], periods.columns[column]))
                 raise SmpsError(
-                    f"{self.core.path}, line {number}: the first-stage row {row!r} uses the second-stage "
-                    f"column {column!r}; check where the time file starts the second period"
+                    f"{path}, line {number}: the {own} row {row!r} uses the {later} column {column!r}; check where "
+                    "the time file starts each period"
                 )
+
+    def check_bounds(self) -> None:
+        core = self.core
+        for column in self.columns[0]:
+            low, high = core.bounds(column)
+            if low > high and not core.integrality[column] & SEMICONTINUOUS:
+                place = (
+                    self.restated.get(column) or f"{core.path}, line {max(core.bound_lines[column].values())}"
+                )
+                raise SmpsError(f"{place}: the bounds of {column!r} cross: {low:g} is above {high:g}")
+
+    def timeline(self) -> Timeline | None:
+        periods = self.periods
+        if len(periods.names) == 2:
+            return None
+        columns = [periods.columns[name] for stage in self.columns for name in stage]
+        rows = [periods.rows[name] for stage in self.rows for name in stage]
+        numbers = (np.array(each, int) for each in (columns, rows, list(self.entries.values())))
+        return Timeline(tuple(periods.titles), *numbers)
 
     def stage(self, stage: int) -> Stage:
         core, rows, columns = self.core, self.rows[stage], self.columns[stage]
@@ -196,26 +202,18 @@ class _Assembly:
         )
 
 
-def read_program(
-    core: PathLike, time: PathLike | None = None, stoch: PathLike | None = None
-) -> TwoStageProgram:
-    try:
-        core_path = _locate(core or "", "core", Path())
-        time_path, stoch_path = _locate(time, "time", core_path), _locate(stoch, "stoch", core_path)
-        mps = Core(core_path)
-        periods = Periods(time_path, mps)
-        variables = Stoch(stoch_path, mps, periods)
-    except OSError as error:
-        raise SmpsError(f"{error.filename}: cannot be read ({error.strerror})") from None
-    assembly = _Assembly(mps, periods)
-    factors = assembly.factors(variables)
-    assembly.check_staircase()
+def assemble(core: Core, periods: Periods, stoch: Stoch) -> TwoStageProgram:
+    assembly = _Assembly(core, periods)
+    factors = assembly.factors(stoch)
+    assembly.check_order(stoch)
+    assembly.check_bounds()
     return TwoStageProgram(
         assembly.stage(0),
         assembly.stage(1),
         assembly.matrix(1, 0),
         tuple(assembly.entries),
         factors,
-        constant=-mps.rhs.get(mps.objective, 0.0),
-        maximize=mps.maximize,
+        constant=-core.rhs.get(core.objective, 0.0),
+        maximize=core.maximize,
+        timeline=assembly.timeline(),
     )

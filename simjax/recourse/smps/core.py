@@ -16,6 +16,13 @@ _KEYWORDS = ("NAME", "OBJSENSE", "OBJSENS", "OBJNAME", "ROWS", "COLUMNS", "RHS",
 _BOUNDS_WITH_VALUE = ("UP", "LO", "FX", "LI", "UI", "SC", "SI")
 _BOUNDS_WITHOUT_VALUE = ("FR", "MI", "PL", "BV")
 _BOUND_INTEGRALITY = {"BV": INTEGER, "LI": INTEGER, "UI": INTEGER, "SC": SEMICONTINUOUS, "SI": SEMIINTEGER}
+_SIDES = {
+    **dict.fromkeys(["LO", "LI", "MI"], ("low",)),
+    **dict.fromkeys(["UP", "UI", "PL", "SC", "SI"], ("high",)),
+    **dict.fromkeys(["FX", "FR", "BV"], ("low", "high")),
+}
+_IMPOSSIBLE = {(kind, math.inf) for kind in ("LO", "LI", "FX")}
+_IMPOSSIBLE |= {(kind, -math.inf) for kind in ("UP", "UI", "SC", "SI", "FX")}
 
 
 def row_limits(sense: str, span: float | None) -> tuple[float, float]:
@@ -42,6 +49,8 @@ class Core:
         self.high: dict[str, float] = {}
         self.set_names: dict[str, str] = {}
         self._ignored_sets: set[tuple[str, str]] = set()
+        self.row_lines: dict[str, int] = {}
+        self.bound_lines: dict[str, dict[str, int]] = {}  # column: {type: line}
         self._marked: set[str] = set()
         self._in_markers = False
         self._read()
@@ -74,8 +83,9 @@ class Core:
             "RANGES": lambda line: self._vector(line, "RANGES", self.ranges),
             "BOUNDS": self._bound,
         }
-        section = ""
+        section, place = "", f"{self.path}, line 1"
         for keyword, line in read_lines(self.path, "core", _KEYWORDS):
+            place = line.place
             if keyword:
                 section = keyword
                 if keyword.startswith("OBJ") and line.words[1:]:
@@ -86,9 +96,9 @@ class Core:
                 raise line.expected("the ROWS section")
         self.objective = self.objective or next((r for r, sense in self.senses.items() if sense == "N"), "")
         if self.senses.get(self.objective) != "N":
-            raise SmpsError(f"{self.path}: the ROWS section has no objective row {self.objective}(type N)")
+            raise SmpsError(f"{place}: the file ends with no objective row {self.objective}(type N) in ROWS")
         if not self.integrality:
-            raise SmpsError(f"{self.path}: there is no COLUMNS section, or it is empty")
+            raise SmpsError(f"{place}: the file ends with no COLUMNS section, or an empty one")
 
     def _sense(self, line: Line) -> None:
         sense = " ".join(line.words).upper()
@@ -105,7 +115,7 @@ class Core:
         sense, row = line.words
         if row in self.senses:
             raise line.error(f"row {row!r} is declared twice")
-        self.senses[row] = sense.upper()
+        self.senses[row], self.row_lines[row] = sense.upper(), line.number
 
     def _column(self, line: Line) -> None:
         *_, marker, action = ["", *(word.strip("'\"").upper() for word in line.words[-2:])]
@@ -139,7 +149,9 @@ class Core:
         name, *rest = line.words if len(line.words) % 2 else ["", *line.words]
         pairs = line.pairs(rest, f"a name for the {section} set, then one or two rows, each with a value")
         values = {
-            self.check_row(line, row): line.value(word, may_be_infinite=self.senses[row] in "LG")
+            self.check_row(line, row): line.value(
+                word, may_be_infinite=section == "RANGES" or self.senses[row] in "LG"
+            )
             for row, word in pairs
         }
         for row, value in values.items():
@@ -164,6 +176,16 @@ class Core:
         self.check_column(line, column)
         if not self._is_first_set(line, "BOUNDS", name):
             return
+        if (kind, value) in _IMPOSSIBLE:
+            raise line.error(f"{column!r} can never reach its infinite bound")
+        earlier = self.bound_lines.setdefault(column, {})
+        for other, number in earlier.items():
+            # FR and then one side, or BV and then its own 0 or 1, is how some writers state a single bound.
+            narrows = other in ("FR", "MI", "PL") or (other == "BV" and value == _SIDES[kind].count("high"))
+            if other == kind or (not narrows and set(_SIDES[other]) & set(_SIDES[kind])):
+                line.warn(f"this bound of {column!r} repeats the one on line {number}, and replaces it")
+                break
+        earlier[kind] = line.number
         if kind in ("UP", "UI") and value < 0 and column not in self.low:
             line.warn(
                 f"{column!r} has a negative upper bound and no lower one, which is taken to be -infinity"
@@ -173,6 +195,6 @@ class Core:
         high = {"FR": math.inf, "PL": math.inf, "BV": 1.0}
         if kind in low:
             self.low[column] = low[kind]
-        if kind not in ("LO", "LI", "MI"):
+        if "high" in _SIDES[kind]:
             self.high[column] = high.get(kind, value)
         self.integrality[column] |= _BOUND_INTEGRALITY.get(kind, CONTINUOUS)

@@ -2,20 +2,28 @@
 
 from __future__ import annotations
 
+import math
 import re
+import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from simjax.errors import SimulationWarning
+from simjax.linear.sparse_program import INFINITE
 from simjax.recourse.smps.core import Core
 from simjax.recourse.smps.periods import Periods
-from simjax.recourse.smps.text import Line, read_lines
+from simjax.recourse.smps.text import CutOff, Line, read_lines
 
-_KEYWORDS = ("STOCH", "NAME", "INDEP", "BLOCKS", "SCENARIOS")
-_LAWS = {"INDEP": ("DISCRETE", "NORMAL", "UNIFORM"), "BLOCKS": ("DISCRETE",), "SCENARIOS": ("DISCRETE",)}
+KEYWORDS = ("STOCH", "NAME", "INDEP", "BLOCKS", "SCENARIOS")
+MAX_VALUES = 50_000_000  # outcomes times random entries, summed over the file
+_LAST_NUMBER = {"DISCRETE": "probability", "NORMAL": "variance", "UNIFORM": "upper end"}
+_LAST_NUMBER |= {"GAMMA": "shape", "BETA": "second shape", "LOGNORM": "variance"}
+_LAWS = {"INDEP": tuple(_LAST_NUMBER), "BLOCKS": ("DISCRETE",), "SCENARIOS": ("DISCRETE",)}
 _MODES = ("REPLACE", "ADD", "MULTIPLY")
 _BOUNDS = ("UP", "LO", "FX", "UI", "LI")
 _USUAL_RHS_NAME = re.compile(r"(RHS|RIGHT)[0-9_]*", re.I)
+_SMALLEST_SHAPE = 1e-4
 _HUGE = 1e30  # stands for an infinite bound in a scenario, where arithmetic needs a finite number
 
 
@@ -37,6 +45,8 @@ class Outcome:
     name: str
     probability: float
     parent: int | None
+    line: Line
+    period: str  # in which it becomes known, in capitals, if the file says
     values: dict[Target, float] = field(default_factory=dict)
 
 
@@ -49,7 +59,8 @@ class Variable:
     law: str
     targets: dict[Target, Line] = field(default_factory=dict)
     outcomes: list[Outcome] = field(default_factory=list)
-    parameters: tuple[float, float] = (0.0, 0.0)  # NORMAL: mean and deviation; UNIFORM: the two ends
+    parameters: tuple[float, ...] = ()  # of a continuous law: offset, spread and shapes
+    is_tree: bool = False
 
 
 def core_value(core: Core, target: Target) -> float:
@@ -75,9 +86,27 @@ class Stoch:
         self._scenarios: dict[str, int] = {}
         self._period_lines: dict[str, Line] = {}
         self._open: Variable | None = None
-        self._law = self._mode = section = ""
+        self._values = 0
+        self._law = self._mode = ""
+        try:
+            self._read(path)
+        except CutOff as error:
+            self._excuse(error)
+        self._check_period_names()
+
+    def _excuse(self, error: CutOff) -> None:
+        """Only a list of scenarios can show that it is whole: by its probabilities, and by its last entries."""
+        outcomes = self._open.outcomes if self._open and self._open.is_tree else []
+        if abs(sum(outcome.probability for outcome in outcomes) - 1) > 1e-6:
+            raise error
+        last = outcomes[-1].values.keys()
+        if not (error.is_bare and any(last == outcome.values.keys() for outcome in outcomes[:-1])):
+            warnings.warn(f"{error}; check its last scenario", SimulationWarning, stacklevel=2)
+
+    def _read(self, path: Path) -> None:
+        section = ""
         readers = {"INDEP": self._independent, "BLOCKS": self._block, "SCENARIOS": self._scenario}
-        for keyword, line in read_lines(path, "stoch", _KEYWORDS):
+        for keyword, line in read_lines(path, "stoch", KEYWORDS):
             if keyword:
                 section = keyword
                 line.read_with(self._header)
@@ -85,7 +114,6 @@ class Stoch:
                 line.read_with(readers[section])
             else:
                 raise line.expected("INDEP, BLOCKS or SCENARIOS")
-        self._check_period_names()
 
     def _header(self, line: Line) -> None:
         section, *options = (word.upper() for word in line.words)
@@ -97,12 +125,14 @@ class Stoch:
 
     def _check_period_names(self) -> None:
         """An entry's stage follows from its row and column, so one other name for stage two is harmless."""
+        if len(self._periods.names) > 2:
+            return
         later = [name for name in self._period_lines if self._periods.names.get(name) != 0]
         for name in reversed(later):
             if name not in self._periods.names:
                 line, unknown = self._period_lines[name], f"period {name!r} is not in the time file"
                 if len(later) > 1:
-                    raise line.error(f"{unknown}; a third stage is not supported")
+                    raise line.error(f"{unknown}, which has two")
                 line.warn(f"{unknown}; it is taken to be the second stage")
 
     def _target(self, line: Line, name: str, row: str) -> Target:
@@ -128,13 +158,61 @@ class Stoch:
             return Target({"UI": "UP", "LI": "LO"}.get(kind, kind), column, ""), words[position + 1 :]
         return self._target(line, words[0], words[1]), words[2:]
 
+    def _mode_of(self, target: Target) -> tuple[float, float]:
+        """The offset and the factor that turn a number in the file into the entry's value."""
+        stated = 0.0 if self._mode == "REPLACE" else core_value(self._core, target)
+        return (0.0, stated) if self._mode == "MULTIPLY" else (stated, 1.0)
+
     def _value(self, line: Line, target: Target, word: str) -> float:
-        is_limit = target.kind in ("UP", "LO") and self._law == "DISCRETE"
-        value = max(-_HUGE, min(line.value(word, may_be_infinite=is_limit), _HUGE))
-        if self._mode == "REPLACE":
-            return value
-        stated = core_value(self._core, target)
-        return stated + value if self._mode == "ADD" else stated * value
+        is_limit, (offset, factor) = target.kind in ("UP", "LO", "RANGES"), self._mode_of(target)
+        value = offset + factor * max(-_HUGE, min(line.value(word, may_be_infinite=is_limit), _HUGE))
+        # A limit may go to infinity on its open side.
+        sense = self._core.senses.get(target.row) if target.kind == "RHS" else target.kind
+        may_be_huge = target.kind == "RANGES" or sense in (("L", "UP") if value > 0 else ("G", "LO"))
+        if abs(value) >= INFINITE and not may_be_huge:
+            raise line.error(f"{target} comes to {value:g}, which counts as infinite")
+        return max(-_HUGE, min(value, _HUGE))
+
+    def _parameters(self, line: Line, target: Target, first: float, last: float) -> tuple[float, ...]:
+        law, name = self._law, _LAST_NUMBER[self._law]
+        if len(self._periods.names) > 2:
+            raise line.error(f"a {law} entry applies only to two stages; a tree needs DISCRETE ones")
+        if law in ("NORMAL", "LOGNORM") and last < 0:
+            raise line.error(f"the variance {last:g} is negative")
+        if law == "UNIFORM" and last < first:
+            raise line.error(f"the upper end {last:g} is below the lower end {first:g}")
+        if law in ("GAMMA", "BETA") and not (first > 0 and last >= _SMALLEST_SHAPE):
+            other = "scale" if law == "GAMMA" else "first shape"
+            raise line.error(f"the {other} must be positive, and the {name} at least {_SMALLEST_SHAPE:g}")
+        if law == "LOGNORM" and first + last / 2 >= math.log(INFINITE):
+            raise line.error("the mean counts as infinite: LOGNORM takes the logarithm's mean and variance")
+        start, spread, *shapes = {
+            "NORMAL": lambda: (first, last**0.5),
+            "UNIFORM": lambda: (first, last - first),
+            "GAMMA": lambda: (0.0, first, last),
+            "BETA": lambda: (0.0, 1.0, first, last),
+            "LOGNORM": lambda: (0.0, math.exp(first), last**0.5) if last else (math.exp(first), 0.0, 1.0),
+        }[law]()
+        offset, factor = self._mode_of(target)
+        start, spread = offset + factor * start, factor * spread
+        if spread < 0 and law in ("NORMAL", "UNIFORM"):  # the same law, rising in its uniform
+            start, spread = start + spread * (law == "UNIFORM"), -spread
+        if max(abs(start), abs(spread) * (last if law == "GAMMA" else 1)) >= INFINITE:
+            raise line.error(f"{target} comes to numbers that count as infinite")
+        return start, spread, *shapes
+
+    def _count(self, line: Line, values: int) -> None:
+        self._values += values
+        if self._values > MAX_VALUES:
+            raise line.error(
+                f"the outcomes times their random entries exceed the limit of {MAX_VALUES:,} values"
+            )
+
+    def _add_outcome(self, variable: Variable, outcome: Outcome) -> None:
+        self._count(outcome.line, len(variable.targets) + len(self._periods.names) - 2)
+        variable.outcomes.append(outcome)
+        if outcome.period:
+            self._period_lines.setdefault(outcome.period, outcome.line)
 
     def _probability(self, line: Line, word: str) -> float:
         probability = line.value(word)
@@ -147,6 +225,7 @@ class Stoch:
             owner = self._owners.get(target, variable)
             if owner is not variable:
                 raise line.error(f"{target} already has a distribution, from line {owner.line.number}")
+        self._count(line, len(variable.outcomes) * sum(target not in variable.targets for target in targets))
         for target in targets:
             self._owners[target] = variable
             variable.targets.setdefault(target, line)
@@ -154,29 +233,22 @@ class Stoch:
     def _independent(self, line: Line) -> None:
         target, rest = self._leading_target(line)
         if len(rest) not in (2, 3):
-            last = {"DISCRETE": "probability", "NORMAL": "variance", "UNIFORM": "upper end"}[self._law]
+            last = _LAST_NUMBER[self._law]
             raise line.expected(f"a column or right-hand side, a row, a value, a period and a {last}")
-        value = self._value(line, target, rest[0])
-        variable = self.variables.get(target)
+        variable, period = self.variables.get(target), rest[1].upper() * (len(rest) == 3)
         if variable is None or variable.law != "DISCRETE" or self._law != "DISCRETE":
             variable = Variable(str(target), line, self._law)
         if self._law == "DISCRETE":
-            variable.outcomes.append(Outcome("", self._probability(line, rest[-1]), None, {target: value}))
-        elif self._law == "NORMAL":
-            variance = line.value(rest[-1])
-            if variance < 0:
-                raise line.error(f"the variance {rest[-1]} is negative")
-            scale = abs(core_value(self._core, target)) if self._mode == "MULTIPLY" else 1.0
-            variable.parameters = value, scale * variance**0.5
+            values = {target: self._value(line, target, rest[0])}
+            self._add_outcome(
+                variable, Outcome("", self._probability(line, rest[-1]), None, line, period, values)
+            )
         else:
-            if line.value(rest[-1]) < line.value(rest[0]):
-                raise line.error(f"the upper end {rest[-1]} is below the lower end {rest[0]}")
-            other = self._value(line, target, rest[-1])
-            variable.parameters = min(value, other), max(value, other)
+            variable.parameters = self._parameters(line, target, line.value(rest[0]), line.value(rest[-1]))
         self._claim(line, variable, [target])
         self.variables[target] = variable
-        if len(rest) == 3:
-            self._period_lines.setdefault(rest[1].upper(), line)
+        if period:
+            self._period_lines.setdefault(period, line)
 
     def _opens(self, line: Line, code: str) -> bool:
         words, core = line.words, self._core
@@ -190,9 +262,10 @@ class Stoch:
             raise line.expected("BL, the block's name, its period and a probability")
         name, probability = line.words[1], self._probability(line, line.words[-1])
         self._open = self.variables.setdefault(name, Variable(f"block {name}", line, "DISCRETE"))
-        self._open.outcomes.append(Outcome("", probability, 0 if self._open.outcomes else None))
-        if len(line.words) == 4:
-            self._period_lines.setdefault(line.words[2].upper(), line)
+        period = line.words[2].upper() * (len(line.words) == 4)
+        self._add_outcome(
+            self._open, Outcome("", probability, 0 if self._open.outcomes else None, line, period)
+        )
 
     def _scenario(self, line: Line) -> None:
         if not self._opens(line, "SC"):
@@ -205,11 +278,12 @@ class Stoch:
             raise line.error(f"scenario {name!r} is declared twice")
         if parent not in self._scenarios and parent.upper() != "ROOT":
             raise line.error(f"unknown parent {parent!r}: it must be ROOT or an earlier scenario")
-        self._open = self.variables.setdefault(None, Variable("the scenarios", line, "DISCRETE"))
-        self._open.outcomes.append(Outcome(name, probability, self._scenarios.get(parent)))
+        self._open = self.variables.setdefault(
+            None, Variable("the scenarios", line, "DISCRETE", is_tree=True)
+        )
+        period = "".join(line.words[4:]).upper()
+        self._add_outcome(self._open, Outcome(name, probability, self._scenarios.get(parent), line, period))
         self._scenarios[name] = len(self._scenarios)
-        if len(line.words) == 5:
-            self._period_lines.setdefault(line.words[4].upper(), line)
 
     def _entries(self, line: Line, code: str) -> None:
         if self._open is None:

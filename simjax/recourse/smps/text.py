@@ -14,9 +14,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from simjax.errors import SimulationWarning
+from simjax.linear.sparse_program import INFINITE
 
 MAX_BYTES = 128 * 2**20
-INFINITE = 1e20  # MPS files write infinity as a huge number
+MAX_LINES, MAX_LINE_LENGTH = 10_000_000, 65_536
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -30,7 +31,7 @@ _FIXED_FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
 _FIXED_GAPS = ((0, 1), (3, 4), (12, 14), (22, 24), (36, 39), (47, 49), (61, 72))
 _TITLES = {"NAME", "TIME", "STOCH"}
 _OPTIONS = {"LP", "IMPLICIT", "EXPLICIT", "DISCRETE", "NORMAL", "UNIFORM", "REPLACE", "ADD", "MULTIPLY"}
-_OPTIONS |= {"MIN", "MAX", "MINIMIZE", "MAXIMIZE"}
+_OPTIONS |= {"GAMMA", "BETA", "LOGNORM", "MIN", "MAX", "MINIMIZE", "MAXIMIZE"}
 _UNSUPPORTED = {
     **dict.fromkeys(["CHANCE", "ICC"], "chance constraints"),
     **dict.fromkeys(["QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX", "CSECTION"], "nonlinear terms"),
@@ -42,6 +43,16 @@ _UNSUPPORTED = {
 
 class SmpsError(ValueError):
     """An SMPS file is damaged, or uses a feature that is not supported. The message gives file and line."""
+
+
+class Unsupported(SmpsError):
+    """A whole section is of a kind that is not supported."""
+
+
+class CutOff(SmpsError):
+    """A file ends without ENDATA. `is_bare` if it has no title line either, as some writers leave out both."""
+
+    is_bare = False
 
 
 class Line(NamedTuple):
@@ -148,22 +159,27 @@ def _is_header(line: Line, keywords: Collection[str], is_first: bool) -> bool:
 
 def read_lines(path: Path, kind: str, keywords: Collection[str]) -> Iterator[tuple[str, Line]]:
     """Each line up to ENDATA, after its keyword if it is a section's header and after "" if it is data."""
-    is_first, number = True, 0
+    is_first, is_bare, number = True, True, 0
     text = _INVISIBLE.sub("", _decode(_read_bytes(path)))
+    if text.count("\n") + text.count("\r") - text.count("\r\n") > MAX_LINES:
+        raise Line(path, MAX_LINES + 1, "", []).error(f"an SMPS file has a limit of {MAX_LINES:,} lines")
     for number, content in enumerate(io.StringIO(text, newline=None), start=1):
-        words = content.split()
-        if not words or words[0].startswith("*"):
+        if content.lstrip()[:1] in ("", "*"):
             continue
-        line = Line(path, number, content.rstrip(), words)
+        if len(content) > MAX_LINE_LENGTH:
+            raise Line(path, number, "", []).error(f"longer than the limit of {MAX_LINE_LENGTH:,} characters")
+        line = Line(path, number, content.rstrip(), words := content.split())
         keyword = words[0].upper() if _is_header(line, keywords, is_first) else ""
         if keyword in ("ENDATA", "ENDDATA"):
             return
         if keyword in _UNSUPPORTED:
-            raise line.error(f"a {keyword} section: {_UNSUPPORTED[keyword]} are not supported")
+            raise Unsupported(f"{line.place}: a {keyword} section: {_UNSUPPORTED[keyword]} are not supported")
         if is_first and not keyword:
             raise line.error(f"not an SMPS {kind} file, which starts with {next(iter(keywords))}")
-        is_first = False
+        is_first, is_bare = False, is_bare and keyword not in _TITLES
         if keyword not in _TITLES:
             yield keyword, line
     cause = "is empty" if is_first else "ends without ENDATA, so it may be cut off"
-    raise Line(path, max(number, 1), "", []).error(f"the {kind} file {cause}")
+    error = CutOff(f"{path}, line {max(number, 1)}: the {kind} file {cause}")
+    error.is_bare = is_bare and text.endswith(("\n", "\r"))
+    raise error
