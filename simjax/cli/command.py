@@ -3,20 +3,27 @@
 import argparse
 import contextlib
 import inspect
+import math
+import os
 import sys
+import time
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NoReturn
 
 import jax
 
 import simjax as sj
+from simjax import deadline
 from simjax.cli import smps, targets
+from simjax.cli.decisions import Printed, check_writable, write_decision
 from simjax.cli.report import as_json
 from simjax.cli.targets import UsageError
 from simjax.display import printable
+from simjax.records import replace
 
-USAGE_ERROR, FAILURE, INTERRUPTED = 2, 1, 130
+USAGE_ERROR, FAILURE, INTERRUPTED, CLOSED_PIPE = 2, 1, 130, 141
 _SOLVERS: dict[str, Any] = {"auto": lambda _: None, "sa": lambda n: sj.SA(batch=n), "saa": sj.SAA}
 
 
@@ -32,6 +39,17 @@ def _whole(text: str) -> int:
     return int(value)
 
 
+# Options added since the first release. A problem's own parameter of the same name comes first, as it did then.
+_YIELDING: dict[str, dict[str, Any]] = {
+    "time_limit": {"type": float, "metavar": "S", "help": "stop searching after S seconds"},
+    "output": {"type": Path, "metavar": "FILE", "help": "write the whole decision to a CSV file"},
+}
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
 def _solve_parser() -> _Parser:
     parser = _Parser(
         prog="simjax solve",
@@ -44,8 +62,7 @@ def _solve_parser() -> _Parser:
     parser.add_argument("--solver", choices=_SOLVERS, help="auto by default, or saa if --samples is given")
     parser.add_argument("--samples", type=_whole, metavar="N", help="SAA's sample size, or SA's batch")
     parser.add_argument("--budget", type=_whole, metavar="N", help="the most replications for the search")
-    parser.add_argument("--time-limit", type=float, metavar="S", help="stop searching after S seconds")
-    parser.add_argument("--exact", action="store_true", help="enumerate the scenarios of a two-stage program")
+    parser.add_argument("--exact", action="store_true", help="use every scenario of a stochastic program")
     parser.add_argument(
         "--information", action="store_true", help="report a two-stage program's VSS and EVPI"
     )
@@ -66,7 +83,7 @@ def _add_problem_options(parser: _Parser, maker: Any, taken: set[str]) -> list[s
             "required" if default is inspect.Parameter.empty else f"default {default!r}".replace("%", "%%")
         )
         group.add_argument(
-            f"--{name.replace('_', '-')}",
+            _flag(name),
             type=targets.literal,
             default=argparse.SUPPRESS,
             metavar="V",
@@ -88,8 +105,10 @@ def _solver(options: argparse.Namespace) -> Any:
 
 
 def _solve(arguments: list[str]) -> int:
-    parser = _solve_parser()
-    known = parser.parse_known_args(arguments)[0]
+    parser, first = _solve_parser(), _solve_parser()
+    for name in _YIELDING:  # so that a value is not taken for the target
+        first.add_argument(_flag(name))
+    known = first.parse_known_args(arguments)[0]
     if known.target is None and not known.help:
         raise UsageError(
             "solve needs a target: a ready problem (see `simjax list`), file.py:problem, or an SMPS file"
@@ -99,13 +118,21 @@ def _solve(arguments: list[str]) -> int:
     # Whatever a user's file prints must not get into the JSON.
     with contextlib.redirect_stdout(sys.stderr if known.json else sys.stdout):
         maker = targets.maker_of(known.target) if known.target else None
-        own = [] if maker is None else _add_problem_options(parser, maker, set(vars(known)))
+        own = [] if maker is None else _add_problem_options(parser, maker, vars(known).keys() - _YIELDING)
+        for name, details in _YIELDING.items():
+            if name not in own:
+                parser.add_argument(_flag(name), **details)
         if maker is None:
             parser.add_argument("files", nargs="*", metavar="TIME STOCH", help="if not beside the core file")
         if known.help:
             parser.print_help()
             return 0
         options = parser.parse_intermixed_args(arguments)
+        time_limit, output = (None if name in own else getattr(options, name) for name in _YIELDING)
+        if time_limit is not None and not time_limit > 0:
+            raise UsageError(f"--time-limit must be a positive number of seconds, got {time_limit:g}")
+        if output is not None:
+            check_writable(output)
         solver, key = _solver(options), jax.random.key(options.seed)
         if maker is not None:
             problem = targets.build(
@@ -117,21 +144,33 @@ def _solve(arguments: list[str]) -> int:
             raise UsageError("give the core file alone, or the core, time and stoch files")
         if (options.exact or options.information) and not hasattr(problem.model, "program"):
             raise UsageError("--exact and --information are for two-stage programs, such as SMPS files")
+        if options.information:
+            problem.model.program.check_two_stages("--information")
+        end = time.monotonic() + (time_limit or math.inf)
         solution = sj.solve(
             problem,
             key,
             solver,
             budget=options.budget,
             progress=sys.stderr.isatty(),
-            time_limit=options.time_limit,
+            time_limit=time_limit,
         )
-        if maker is None and isinstance(solver, sj.SAA) and options.samples:
-            solution = smps.certify(problem, solution, key, options.samples)
-        information = smps.information(problem, solution, key, options) if options.information else None
+        information = None
+        try:
+            with deadline.within(end - time.monotonic()):
+                if maker is None and isinstance(solver, sj.SAA) and options.samples:
+                    solution = smps.certify(problem, solution, key, options.samples)
+                if options.information:
+                    information = smps.information(problem, solution, key, options)
+        except KeyboardInterrupt:
+            status = sj.Status.TIME_LIMIT if time.monotonic() >= end else sj.Status.INTERRUPTED
+            solution = replace(solution, status=status)
+    if output is not None:
+        write_decision(output, solution)
     if options.json:
         print(as_json(solution, options.seed, information))
     else:
-        print(solution, *([] if information is None else [information]), sep="\n")
+        print(Printed(solution), *([] if information is None else [information]), sep="\n")
     return INTERRUPTED if solution.status == sj.Status.INTERRUPTED else 0
 
 
@@ -166,7 +205,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", sj.SimulationWarning)
             warnings.showwarning = lambda message, *_, **__: _say("warning", str(message))
-            return _dispatch(arguments)
+            try:
+                return _dispatch(arguments)
+            finally:
+                sys.stdout.flush()
+    except BrokenPipeError:
+        with contextlib.suppress(OSError):  # or Python's own last flush would complain
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return CLOSED_PIPE
     except UsageError as error:
         _say("error", str(error))
         return USAGE_ERROR

@@ -45,7 +45,8 @@ def as_json(solution: sj.Solution, seed: int, information: Any = None) -> str:
         "notes": solution.notes,
         "seed": seed,
     }
-    if solution.gap is not None and np.isfinite(solution.gap.bound):
+    # An exact search that was cut short may have only one of its two bounds.
+    if solution.gap is not None and (np.isfinite(solution.gap.bound) or solution.gap.level == 1):
         document["gap"] = {
             name: getattr(solution.gap, name) for name in ("bound", "level", "lower", "upper", "local")
         }

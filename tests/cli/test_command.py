@@ -1,4 +1,6 @@
 import json
+import os
+import subprocess
 import sys
 from pathlib import Path
 
@@ -24,6 +26,9 @@ def broken():
     return 1 / 0
 
 problem, drawn = make(), sj.model(cost)
+
+def shift(time_limit=(1, 1), output=0.0):
+    return make(sum(time_limit) + output)
 """
 
 
@@ -59,6 +64,21 @@ def test_a_users_file_takes_options_and_its_prints_stay_out_of_the_json(capsys, 
     assert result["x"]["level"] == pytest.approx(5, abs=0.04) and "gap" not in result
 
 
+def test_a_problems_own_option_comes_before_a_newer_one_of_the_same_name(capsys, model_file):
+    result = as_json(
+        capsys, "--time-limit", "[1, 2]", f"{model_file}:shift", "--output", "4", "--samples", "1e4"
+    )
+    assert result["x"]["level"] == pytest.approx(7, abs=0.04) and result["converged"]
+
+
+def test_a_closed_pipe_ends_quietly():
+    reading, writing = os.pipe()
+    os.close(reading)
+    done = subprocess.run([sys.executable, "-m", "simjax", "list"], stdout=writing, stderr=subprocess.PIPE)
+    os.close(writing)
+    assert (done.returncode, done.stderr) == (141, b"")
+
+
 def test_a_terminal_gets_a_progress_bar(capsys, model_file, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert main(["solve", str(model_file), "--solver", "sa"]) == 0
@@ -84,6 +104,8 @@ def test_smps_files_are_solved_exactly_or_by_sampling(capsys):
         (["solve", "newsvendor", "--cas", "1"], "unrecognized"),
         (["solve", "newsvendor", "--samples", "1"], "--samples"),
         (["solve", "newsvendor", "--seed", "x"], "whole number"),
+        (["solve", "--time-limit", "0", "newsvendor"], "--time-limit must be"),
+        (["solve", "newsvendor", "--output", "absent/x.csv"], "does not exist"),
         (["solve", "newsvendor", "--exact"], "two-stage"),
         (["solve", "newsvendor", "--information"], "two-stage"),
         (["solve", "missing.py:problem"], "no file"),

@@ -1,4 +1,6 @@
 import json
+import re
+import sys
 from pathlib import Path
 
 import simjax as sj
@@ -30,3 +32,19 @@ def test_a_damaged_file_is_one_line_of_error(capsys, tmp_path):
     assert main(["solve", *FILES[:2], str(tmp_path / "cut.sto")]) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert "cut.sto, line 2" in line
+
+
+def test_a_long_decision_prints_its_non_zeros_and_is_written_whole(capsys, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "wide.py").write_text(
+        "import numpy as np, simjax as sj\n"
+        "problem = sj.two_stage(np.ones(60), 2, np.eye(60), np.eye(60), np.arange(60) % 2, sense='>=')"
+    )
+    assert main(["solve", str(tmp_path / "wide.py"), "--output", str(tmp_path / "x.csv")]) == 0
+    printed = capsys.readouterr().out
+    assert (
+        re.findall(r"x\[(\d+)\]", printed) == [str(k) for k in range(1, 60, 2)]
+        and "30 more are zero" in printed
+    )
+    rows = (tmp_path / "x.csv").read_text().splitlines()
+    assert rows == ["name,value", *(f"x[{k}],{k % 2}.0" for k in range(60))]
