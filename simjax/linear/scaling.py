@@ -63,11 +63,13 @@ def _fit(
     signs, places = np.repeat([1.0, -1.0], len(logs)), (np.tile(edges, 2), np.append(heads, tails))
     incidence = scipy.sparse.csr_array((signs, places), (len(logs), size))
     levels, trust = np.zeros(size), weights
+    # Units are rounded to a factor of two, so a large program can do with a rough fit.
+    effort = {"atol": size**0.5 * np.clip(1e-7 * size, 1e-5, 1e-2), "maxiter": np.clip(10**7 // size, 30, 300)}
     for _ in range(_ROUNDS):
         # The ridge settles the level of each connected part, on which no scaled number depends.
         normal = incidence.T @ (incidence * trust[:, None]) + 1e-9 * scipy.sparse.eye_array(size)
         jacobi = scipy.sparse.diags_array(1 / normal.diagonal())
-        levels, _ = cg(normal, incidence.T @ (trust * logs), levels, rtol=0, atol=1e-4, maxiter=300, M=jacobi)
+        levels, _ = cg(normal, incidence.T @ (trust * logs), levels, rtol=0, M=jacobi, **effort)
         misses = np.abs(incidence @ levels - logs)
         if misses.max(initial=0) <= _OUTLIER:
             break
