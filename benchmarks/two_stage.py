@@ -45,7 +45,10 @@ def ours(name, n):
     start = time.perf_counter()
     problem = sj.read_smps(SHARED / INSTANCES[name][0])
     solution = sj.solve(problem, jax.random.key(0), sj.SAA(n) if n else sj.Exact())
-    seconds, optimum = time.perf_counter() - start, solution.details["sample_value"] if n else solution.value.mean
+    seconds, optimum = (
+        time.perf_counter() - start,
+        solution.details["sample_value"] if n else solution.value.mean,
+    )
     assert solution.converged
     return seconds, float(optimum), solution.replications, peak_megabytes()
 
@@ -83,7 +86,10 @@ def compare(name, algorithms):
 def growth(name):
     for n in (1000, 10_000):
         seconds, _, solves, memory = in_fresh_process(name, n)
-        print(f"{name}, {n:,} scenarios: {seconds:.1f} s, {solves / n:.1f} solves each, {memory:.0f} MB", flush=True)
+        print(
+            f"{name}, {n:,} scenarios: {seconds:.1f} s, {solves / n:.1f} solves each, {memory:.0f} MB",
+            flush=True,
+        )
 
 
 def main():

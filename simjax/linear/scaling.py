@@ -64,7 +64,10 @@ def _fit(
     incidence = scipy.sparse.csr_array((signs, places), (len(logs), size))
     levels, trust = np.zeros(size), weights
     # Units are rounded to a factor of two, so a large program can do with a rough fit.
-    effort = {"atol": size**0.5 * np.clip(1e-7 * size, 1e-5, 1e-2), "maxiter": np.clip(10**7 // size, 30, 300)}
+    effort = {
+        "atol": size**0.5 * np.clip(1e-7 * size, 1e-5, 1e-2),
+        "maxiter": np.clip(10**7 // size, 30, 300),
+    }
     for _ in range(_ROUNDS):
         # The ridge settles the level of each connected part, on which no scaled number depends.
         normal = incidence.T @ (incidence * trust[:, None]) + 1e-9 * scipy.sparse.eye_array(size)

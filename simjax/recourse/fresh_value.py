@@ -14,6 +14,7 @@ from simjax.program.problem import Problem
 from simjax.program.solution import Search
 from simjax.random.threefry import subkey
 from simjax.records import Array, replace
+from simjax.recourse.decomposition.device import fits_device
 from simjax.recourse.decomposition.failures import explain_failure_at
 from simjax.recourse.decomposition.second_stage import SecondStage
 from simjax.recourse.programs.lattice import balanced_samples
@@ -26,7 +27,7 @@ from simjax.solvers.solver import Solver, report_stage
 from simjax.status import Status
 
 UNKNOWN = Estimate(np.float64(np.nan), np.float64(np.nan), 0, 1)
-_REPLICATES = 32
+_REPLICATES, _MOST_ON_HOST = 32, 2**20
 _GRACE = 3.0  # seconds, once a solve has been cut short
 _PILOT_SHARE, _MOST_PLANES, _CHEAP_SAMPLES = 8, 2048, 16
 _FEWEST_FOR_CONTROL = 4096
@@ -79,12 +80,18 @@ class _Costs:
         )
 
 
+def _replicates(n: int) -> int:
+    """As in the engine's report, a small n is met exactly and a large one is rounded up."""
+    divisors = (count for count in range(_REPLICATES, _REPLICATES // 4, -1) if n % count == 0)
+    return _REPLICATES if n >= _REPLICATES**2 else next(divisors, n)
+
+
 def fresh_value(program: TwoStageProgram, x: np.ndarray, key: Array, n: int, *, sharp: bool) -> Estimate:
     """From n scenarios in independent balanced samples, or from as many as Ctrl-C or the time limit leave.
 
     If `sharp`, a control variate, whose own mean comes from many more scenarios, takes out most of the noise.
     """
-    costs, count = _Costs(program, x), min(_REPLICATES, n)
+    costs, count = _Costs(program, x), _replicates(n)
     each, means, early = -(-n // count), list[float](), [np.zeros(0)]
     block = _INTEGER_BLOCK if program.second.integrality.any() else max(each // 8, 1024)
     with contextlib.suppress(KeyboardInterrupt):
@@ -116,13 +123,23 @@ class OnHost(Solver):
     sharp = False
 
     def report(self, problem: Problem, search: Search, key: Array, n: int) -> Search:
-        if search.value is not None or search.samplers:
+        program, is_whole = (
+            problem.model.program,
+            search.status not in (Status.INTERRUPTED, Status.TIME_LIMIT),
+        )
+        # With a random matrix no basis serves two scenarios, and the device's simplex method soon repays compiling.
+        suits_device = fits_device(program) and (len(program.slots("matrix").source) or n > _MOST_ON_HOST)
+        if search.value is not None or search.samplers or (is_whole and suits_device):
             return search
         report_stage("estimating the value")
-        is_whole = search.status not in (Status.INTERRUPTED, Status.TIME_LIMIT)
-        left = deadline.seconds_left() if is_whole else 0.0
-        with deadline.within(left + _GRACE):
-            x = np.asarray(search.x, float)
-            value = fresh_value(problem.model.program, x, key, n, sharp=self.sharp and is_whole)
-        notes = () if value.n else ("there was no time to find this decision's value",)
-        return replace(search, value=value, notes=search.notes + notes)
+        try:
+            with deadline.within(_GRACE + (deadline.seconds_left() if is_whole else 0)):
+                value = fresh_value(
+                    program, np.asarray(search.x, float), key, n, sharp=self.sharp and is_whole
+                )
+        except SimulationError as error:
+            if is_whole:
+                raise
+            return replace(search, value=UNKNOWN, notes=(*search.notes, str(error)))
+        notes = [f"valued on {value.n:,} scenarios, as there was no time for more"] * (value.n < n)
+        return replace(search, value=value, notes=(*search.notes, *notes))

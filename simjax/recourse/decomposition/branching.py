@@ -40,8 +40,9 @@ def applies(program: TwoStageProgram) -> bool:
 class _Tree(Bundle):
     def __init__(self, program: TwoStageProgram, scenarios: np.ndarray, weights: np.ndarray, verify: bool):
         linear = dataclasses.replace(program, first=relaxed(program.first), second=relaxed(program.second))
-        super().__init__(SecondStage(linear, verify), scenarios, weights, np.full(len(scenarios), None))
         self.exact = SecondStage(program) if program.second.integrality.any() else None
+        stage = SecondStage(linear, verify and self.exact is None)
+        super().__init__(stage, scenarios, weights, np.full(len(scenarios), None))
         # Bound, age, and the box of a node; or, with no upper corner, a decision waiting to be valued.
         self.open: list[tuple[float, int, np.ndarray, np.ndarray | None]] = []
         self.found: list[tuple[int, np.ndarray, float]] = []
