@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from simjax.linear.sparse_program import INFINITE
 from simjax.program.problem import Problem
 from simjax.random.marks import OPTIMUM
 from simjax.random.stream import Stream, weigh
@@ -20,14 +21,17 @@ from simjax.recourse.decomposition.scenario_solver import starting_point
 from simjax.recourse.exact import Exact
 from simjax.recourse.programs import draws, first_stage
 from simjax.recourse.programs.program import TwoStageProgram
+from simjax.recourse.programs.scaled import scaled
 from simjax.recourse.sample_problems import sample_gaps
 from simjax.recourse.sampled import Certified, Decomposed
 from simjax.simulation.model import Model, Outcome
 from simjax.solvers.sample_average.saa import SAA
 
 
-def _differentiable_recourse(program: TwoStageProgram) -> Any:
+def _differentiable_recourse(stated: TwoStageProgram) -> Any:
     """The second stage's value as a function of (x, scenario), with the duals' derivative in x."""
+    units = scaled(stated)
+    program = units.program
     solve = on_device(program) if fits_device(program) else on_host(program)
     fixed, random = program.fixed_link.tocoo(), program.slots("link")
     rows, columns = np.append(fixed.row, random.row), np.append(fixed.col, random.column)
@@ -47,26 +51,36 @@ def _differentiable_recourse(program: TwoStageProgram) -> Any:
             slope = jnp.zeros_like(x).at[columns].add(-duals[rows] * link)
             return result, (slope * tangents[0]).sum()
 
-    return jax.jit(value)
+    def as_stated(x: Array, scenario: Array) -> Array:
+        scenario = scenario / jnp.where(jnp.abs(scenario) < INFINITE, units.entries, 1)
+        return units.cost * value(x / units.x, scenario)
+
+    return jax.jit(as_stated)
 
 
 class TwoStageModel(Model):
-    """`program` holds the data. Small second stages are solved on the device and the others in HiGHS."""
+    """`program` holds the data. Small second stages are solved on the device and the others in HiGHS.
+
+    A program with more stages can only be solved exactly, since a later decision depends on more than one scenario.
+    """
 
     float64 = True
     sealed = True
 
     def __init__(self, program: TwoStageProgram, limits: list[np.ndarray]) -> None:
         self.program, self.limits = program, limits
-        self._recourse = _differentiable_recourse(program)
+        self._recourse: Any = None if program.timeline else _differentiable_recourse(program)
 
     def __repr__(self) -> str:
+        if self.program.timeline:
+            return f"<program of {len(self.program.timeline.names)} stages, {len(self.program.entries)} random entries>"
         stages = (self.program.first, self.program.second)
         sizes = " and ".join("{} x {}".format(*stage.matrix.shape) for stage in stages)
         return f"<two-stage program: stages of {sizes}, {len(self.program.entries)} random entries>"
 
     def run(self, x: Array, rng: Stream, args: tuple, baseline: Array) -> Outcome:
         program, x = self.program, jnp.asarray(x, float)
+        program.check_two_stages("simulating one scenario's cost")
         if args:
             raise TypeError("a two-stage program takes no args")
         if x.shape != program.first.cost.shape:
@@ -82,11 +96,13 @@ class TwoStageModel(Model):
 
     def own_solver(self, solver: Any) -> Any:
         if solver is None:
-            return Certified()
+            return Exact() if self.program.timeline else Certified()
+        if not isinstance(solver, Exact):
+            self.program.check_two_stages(f"sj.{type(solver).__name__}")
         if isinstance(solver, SAA):
             return Decomposed(solver)
         is_smooth = first_stage.is_polytope(self.program.first) and not self.program.has_integers
-        if not (is_smooth or isinstance(solver, Exact)):
+        if not (is_smooth or isinstance(solver, Exact) or not getattr(solver, "moves", True)):
             raise ValueError(
                 f"{type(solver).__name__} cannot handle this program's integer variables or very large first "
                 "stage: use sj.SAA(n), sj.Exact(), or no solver"
@@ -94,6 +110,7 @@ class TwoStageModel(Model):
         return solver
 
     def sample_gaps(self, problem: Problem, x: Array, key: Array, n: int, batches: int, sampling: Any) -> Any:
+        self.program.check_two_stages("a gap bound from samples")
         if not self.program.has_integers and not first_stage.is_linear(self.program, problem):
             return None
         return sample_gaps(problem, x, key, n, batches, sampling)[:2]
@@ -104,7 +121,6 @@ class TwoStageModel(Model):
 
 
 def problem_of(program: TwoStageProgram) -> Problem:
-    """It starts from the best decision for the mean scenario."""
     with jax.enable_x64(True):
         x0 = starting_point(program, draws.mean_scenario(program))
         feasible = first_stage.feasible_set(program.first)

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import scipy
 
+from simjax.linear.scaling import divided
+from simjax.linear.sparse_program import SEMICONTINUOUS, SparseProgram
 from simjax.recourse.programs.uncertainty import Table
 
-CONTINUOUS, INTEGER, SEMICONTINUOUS, SEMIINTEGER = range(4)  # HiGHS's codes
 Part = Literal["cost", "constant", "rhs", "low", "high", "link", "matrix"]
 
 
@@ -33,6 +34,17 @@ class Stage:
         shift = np.concatenate([np.zeros_like(self.cost), self.rhs])
         return self.low + shift, self.high + shift
 
+    def alone(self) -> SparseProgram:
+        return SparseProgram(self.cost, self.matrix, *self.bounds(), self.integrality)
+
+
+def relaxed(stage: Stage) -> Stage:
+    """The stage with every variable continuous."""
+    may_be_zero = np.append(stage.integrality & SEMICONTINUOUS > 0, np.zeros(len(stage.rhs), bool))
+    low = np.where(may_be_zero, np.minimum(stage.low, 0), stage.low)
+    high = np.where(may_be_zero, np.maximum(stage.high, 0), stage.high)
+    return replace(stage, low=low, high=high, integrality=np.zeros_like(stage.integrality))
+
 
 class Entry(NamedTuple):
     """A random number's place in the second stage. A vector's entries are indexed by `row`."""
@@ -48,6 +60,15 @@ class Slots(NamedTuple):
     source: np.ndarray
     row: np.ndarray
     column: np.ndarray
+
+
+class Timeline(NamedTuple):
+    """The period of each column, row and random entry, of a program whose `second` stage holds several."""
+
+    names: tuple[str, ...]
+    columns: np.ndarray  # the first stage's, then the others
+    rows: np.ndarray
+    entries: np.ndarray
 
 
 class Affine(NamedTuple):
@@ -75,6 +96,8 @@ class TwoStageProgram:
     factors: tuple[Any, ...]
     constant: float = 0.0
     maximize: bool = False
+    timeline: Any = None  # with more than two stages
+    entry_units: Any = None  # once scaled: what turns a scenario back into the stated one
 
     @property
     def sign(self) -> float:
@@ -83,6 +106,13 @@ class TwoStageProgram:
     @property
     def has_integers(self) -> bool:
         return bool(self.first.integrality.any() or self.second.integrality.any())
+
+    def check_two_stages(self, subject: str) -> None:
+        if self.timeline is not None:
+            raise ValueError(
+                f"{subject} applies only to two-stage programs, and this one has {len(self.timeline.names)} stages. "
+                "Solve it exactly: with sj.Exact() or no solver, or on the command line with no --samples"
+            )
 
     @functools.cached_property
     def _slots(self) -> dict[Part, Slots]:
@@ -158,6 +188,8 @@ class TwoStageProgram:
 
     def describe(self, scenario: np.ndarray) -> str:
         """A scenario as an error message names it."""
+        if self.entry_units is not None:
+            scenario = divided(scenario, 1 / self.entry_units)
         shown = [f"{self.label(e)} = {value:g}" for e, value in zip(self.entries[:4], scenario, strict=False)]
         values = ", ".join(shown + ["..."] * (len(scenario) > 4)) or "nothing is random"
         listed = self.factors[0] if self.factors else None
