@@ -18,6 +18,7 @@ from simjax.experiments.contents import Contents
 from simjax.experiments.grid import make_grid
 from simjax.experiments.provenance import check_cells, check_labels, provenance
 from simjax.experiments.sweep_results import Sweep, gather
+from simjax.experiments.vouching import vouch
 from simjax.program.problem import Problem, as_problem
 from simjax.random.threefry import key_words
 from simjax.records import Array, is_traced
@@ -83,14 +84,14 @@ def _warn_of_losses(result: Sweep, kept: bool) -> None:
     if stopped := counts.get(Status.INTERRUPTED):
         advice = " Run it again to go on from the checkpoint." if kept else ""
         message = f"the sweep was interrupted with {stopped:,} of {result.size:,} cells not run.{advice}"
-        warnings.warn(message, SimulationWarning, stacklevel=4)
+        warnings.warn(message, SimulationWarning, stacklevel=5)
     for status, count in counts.items():
         if status.is_failure:
             first = tuple(np.argwhere(result.status == status)[0].tolist())
             message = (
                 f"{count:,} of {result.size:,} cells failed, the first at index {first}. {status.message}"
             )
-            warnings.warn(message, SimulationWarning, stacklevel=4)
+            warnings.warn(message, SimulationWarning, stacklevel=5)
 
 
 @in_model_precision
@@ -177,6 +178,10 @@ def sweep(
         except KeyboardInterrupt:
             if not pieces:
                 raise
+    if len(missing):  # a folder that was complete is returned as it is
+        for piece in vouch(recipe, operands, pieces):
+            if store is not None:
+                store.write(piece)
     result = gather(contents, list(pieces)).with_notes(notes)
     _warn_of_losses(result, store is not None)
     return result

@@ -1,5 +1,6 @@
 """Smoothed perturbation analysis."""
 
+import contextlib
 import functools
 import operator
 from typing import Any
@@ -8,8 +9,8 @@ import jax
 import jax.numpy as jnp
 
 from simjax.random.distributions.adapters import as_distribution
-from simjax.random.marks import HELD
-from simjax.records import Array
+from simjax.random.marks import HELD, continuous_if_ours
+from simjax.records import Array, is_traced
 
 
 def smooth_threshold(dist: Any, threshold: Array, *, above: Array = 1.0, below: Array = 0.0) -> Array:
@@ -29,4 +30,6 @@ def smooth_threshold(dist: Any, threshold: Array, *, above: Array = 1.0, below: 
     with jax.named_scope(HELD):  # there is no stream here to carry a flag
         valid: Array = functools.reduce(operator.and_, law.traced_requirements().values(), True)
         poison = 1.0 if valid is True else jnp.where(valid, 1.0, jnp.nan)
-    return below + (above - below) * (law.sf(threshold) * poison)
+    with contextlib.nullcontext() if law.discrete and is_traced(threshold) else continuous_if_ours(law):
+        tail = law.sf(threshold)
+    return below + (above - below) * (tail * poison)

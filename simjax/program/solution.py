@@ -81,6 +81,7 @@ class Search:
         default=()
     )  # of the gradients that it followed, for `solve` to check and to reuse
     vouched: bool = static(default=False)  # it has checked them, and its own status
+    fault: str | None = static(default=None)  # why one of them is biased
     wandered: bool = static(default=False)  # it ended when its steps did, and not on a test of stationarity
     notes: tuple[str, ...] = static(default=())
 

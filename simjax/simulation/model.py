@@ -45,17 +45,6 @@ class Model:
         """One replication. `baseline` is a guess at the mean, independent of this replication."""
         raise NotImplementedError
 
-    def own_solver(self, solver: Any) -> Any:
-        """The solver to run when the user asks for `solver` (None for the default)."""
-        return solver
-
-    def sample_gaps(self, problem: Any, x: PyTree, key: Array, n: int, batches: int, sampling: Any) -> Any:
-        """A model's own way to solve the sample problems of a gap bound, or None for the general one.
-
-        Returns, for each batch, the sample average at x and a bound on the best sample average.
-        """
-        return None
-
     def __repr__(self) -> str:
         return f"<model {type(self).__name__}>"
 

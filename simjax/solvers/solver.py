@@ -4,7 +4,7 @@ import contextlib
 import contextvars
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 from jax import lax
@@ -32,6 +32,22 @@ class Solver:
     def report(self, problem: Problem, search: Search, key: Array, n: int) -> Search:
         """An eager search with its `value` on n fresh replications, if the solver has a quicker way than `solve`."""
         return search
+
+
+@runtime_checkable
+class SolvesItself(Protocol):
+    """A model with a structure that methods of its own can use, such as a stochastic linear program."""
+
+    def own_solver(self, solver: Solver | None) -> Solver | None:
+        """The solver to run when the user asks for `solver`, which is None for the default."""
+
+    def sample_gaps(self, problem: Problem, x: Array, key: Array, n: int, batches: int, sampling: Any) -> Any:
+        """For each batch of a gap bound, the sample average at x and a bound on the best; None for the usual way."""
+
+
+def solver_for(problem: Problem, asked: Solver | None) -> Solver | None:
+    model = problem.models[0]
+    return model.own_solver(asked) if isinstance(model, SolvesItself) else asked
 
 
 def for_each_model(estimator: Any, problem: Problem) -> tuple:

@@ -25,11 +25,11 @@ from simjax.simulation.misuse import warn_of_misuse
 from simjax.simulation.precision import in_model_precision
 from simjax.simulation.reading import operations_of
 from simjax.solvers.discrete.dispatch import discrete_solver
-from simjax.solvers.solver import Solver, report_stage
+from simjax.solvers.solver import Solver, report_stage, solver_for
 from simjax.solving.auto import Auto
 from simjax.solving.derivatives import attach, detach
 from simjax.solving.progress import showing_progress
-from simjax.solving.verdict import BIAS_NOTE, judged
+from simjax.solving.verdict import judged
 from simjax.status import Status
 
 REPORT_SAMPLE = 16_384
@@ -98,15 +98,13 @@ def _search(problem: Problem, solver: Solver, key: Array, budget: int | None) ->
     return replace(search, status=Status.TIME_LIMIT) if late else search
 
 
-def _raise_or_warn(solution: Solution) -> Solution:
+def _raise_or_warn(solution: Solution, fault: str | None) -> Solution:
     status = Status(int(solution.status))
     if status.is_failure:
         where = ", ".join(f"{name} = {value:g}" for name, value in list(solution.labelled.items())[:6])
         raise SimulationError(f"the search failed at or next to {where}. {status.message}")
     if status != Status.OK:
-        faults = "".join(
-            f"{note[0].upper()}{note[1:]}. " for note in solution.notes if note.startswith(BIAS_NOTE)
-        )
+        faults = f"The gradient is biased: {fault}. " if fault else ""
         warnings.warn(f"solve did not converge. {faults}{status.message}", SimulationWarning, stacklevel=5)
     return replace(solution, status=status, replications=int(solution.replications))
 
@@ -147,7 +145,7 @@ def solve(
     if solver is not None and not isinstance(solver, Solver):
         hint = f": write {solver.__name__}()" if isinstance(solver, type) else ""
         raise TypeError(f"solver must be a solver such as sj.SA() or sj.SAA(), got {solver!r}{hint}")
-    solver = problem.models[0].own_solver(solver)
+    solver = solver_for(problem, solver)
     if problem.feasible_set.discrete:
         solver = discrete_solver(problem, solver, budget)
     solver = solver or Auto()
@@ -169,5 +167,5 @@ def solve(
         for model in problem.models:
             if cause := warn_of_misuse(model, solution.x, detached.args, subkey(key, 2)):
                 solution = replace(solution, notes=(*solution.notes, f"the model looks wrong. {cause}"))
-        solution = _raise_or_warn(solution)
+        solution = _raise_or_warn(solution, search.fault)
     return attach(problem, solution, subkey(key, 3), search.estimator)

@@ -16,7 +16,6 @@ from simjax.solvers.sample_average.saa import SampleProblem
 from simjax.solvers.solver import listening
 from simjax.status import Status
 
-BIAS_NOTE = "the gradient is biased: "
 _WORK, _SIZES = 2**30, (64, 2048)  # operations in the sample at the answer, and the range of its size
 _ROUTE_CHECK = 15_000
 _DENSE_VARIABLES = 100
@@ -143,5 +142,7 @@ def judged(problem: Problem, search: Search, key: Array) -> Search:
     start, end = layout.ravel(problem.x0), layout.ravel(search.x)
     if status != Status.UNBOUNDED and (fault := bias(problem, search.samplers, start, end, subkey(key, 0))):
         earned = Status.BIASED if status == Status.OK else status
-        return replace(search, status=earned, notes=(*search.notes, f"{BIAS_NOTE}{fault}"))
+        return replace(
+            search, status=earned, fault=fault, notes=(*search.notes, f"the gradient is biased: {fault}")
+        )
     return replace(search, status=confirm(problem, search, subkey(key, 1)))

@@ -25,7 +25,7 @@ from simjax.simulation.precision import in_model_precision
 from simjax.solvers.sample_average import quasi_newton
 from simjax.solvers.sample_average.quasi_newton import Descent
 from simjax.solvers.sample_average.saa import SAAState, SampleProblem, default_evaluations
-from simjax.solvers.solver import listening
+from simjax.solvers.solver import SolvesItself, listening
 from simjax.status import Status
 from simjax.validation.discrete_gap import discrete_gap
 
@@ -133,7 +133,12 @@ def optimality_gap(
         raise TypeError("a gap bound needs exact sample optima, which estimator=differences cannot give")
     plan, flat, model = Plan.of(sampling, None, mesh), problem.flat_decision(x), problem.models[0]
     n, batches = plan.size(checks.sample_size(n)), checks.sample_size(batches, "batches")
-    own = model.sample_gaps(problem, problem.layout.unravel(flat), key, n, batches, sampling)
+    decision = problem.layout.unravel(flat)
+    own = (
+        model.sample_gaps(problem, decision, key, n, batches, sampling)
+        if isinstance(model, SolvesItself)
+        else None
+    )
     if own is not None:
         gap = gap_from_batches(
             problem, own[0], own[1], int((~np.isfinite(own[1])).sum()), n * batches, n, level

@@ -19,7 +19,7 @@ from simjax.solvers.discrete.comparison import Comparison, Judge, default_effort
 from simjax.solvers.discrete.neighbourhood import MOST_TRIALS, Neighbourhood, default_width
 from simjax.solvers.discrete.selection import failed_search, require_eager
 from simjax.solvers.discrete.shortlist import refuse_constraints
-from simjax.solvers.solver import Solver
+from simjax.solvers.solver import Solver, report_value
 from simjax.status import Status
 
 _SMALLEST_SAMPLE = 8
@@ -90,6 +90,7 @@ class _Walk:
         sample = self.judge.compare(decisions, 0, next(self.seeds), n)
         if sample.failed[0]:
             self.failure = sample.failure(0, n)
+        report_value(self.judge.problem.sign * sample.value[0])
         if not self.path:
             self.path.append((self.around.x, sample.value[0], self.judge.spent))
         return sample

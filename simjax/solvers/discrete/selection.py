@@ -24,7 +24,7 @@ from simjax.simulation.engine.replicate import Plan
 from simjax.simulation.estimate import Estimate, student_quantile, with_known_counts
 from simjax.solvers.discrete.comparison import Comparison, Judge, default_effort
 from simjax.solvers.discrete.shortlist import Shortlist, brief, refuse_constraints, require_discrete
-from simjax.solvers.solver import Solver
+from simjax.solvers.solver import Solver, report_value
 from simjax.status import Status
 
 MOST_CANDIDATES = 100_000
@@ -99,6 +99,7 @@ def select(
             gap = _gap(sample, chosen, bound, risk, level, problem.sign, n)
             leader, alive = alive[chosen], alive[survives]
             path.append((leader, problem.sign * sample.value[chosen], judge.spent))
+            report_value(path[-1][1])
             if bound <= epsilon or last:
                 status = Status.BUDGET if bound > epsilon > 0 else Status.OK
                 break

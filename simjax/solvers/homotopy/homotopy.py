@@ -25,7 +25,7 @@ from simjax.solvers.discrete.shortlist import brief
 from simjax.solvers.homotopy.path import Family, Path
 from simjax.solvers.sample_average.saa import SAA
 from simjax.solvers.sensitivity import optimum_tangent, tangent_replications
-from simjax.solvers.solver import Solver, counting_from
+from simjax.solvers.solver import Solver, counting_from, solver_for
 from simjax.status import Status
 
 _TANGENT_SAMPLE, _LEAST_TANGENT_SAMPLE = 1000, 100
@@ -94,7 +94,7 @@ class _Follower:
         return self.feasible(t, flat), name
 
     def corrector(self, problem: Problem, t: float, budget: int | None) -> Solver:
-        chosen = problem.models[0].own_solver(self.solver.corrector)
+        chosen = solver_for(problem, self.solver.corrector)
         if not self.discrete:
             return chosen or SAA()
         if chosen is None and isinstance(problem.feasible, Lattice) and not problem.subject_to:

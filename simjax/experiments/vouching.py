@@ -1,0 +1,73 @@
+"""A sweep's cells are solved under `vmap`, where nothing can be checked, so their verdicts are checked afterwards."""
+
+import warnings
+
+import jax
+import numpy as np
+
+from simjax.errors import SimulationWarning
+from simjax.experiments.cells import Operands, Recipe
+from simjax.experiments.checkpoint import Columns
+from simjax.program.solution import History, Search
+from simjax.random.threefry import subkey
+from simjax.records import replace
+from simjax.solving.verdict import judged
+from simjax.status import Status
+
+_SPOT_CHECKS, _MOST_CHECKS = 6, 256
+
+
+def _judge(recipe: Recipe, operands: Operands, template: Search, piece: Columns, row: int) -> Search:
+    base, grid, words = operands
+    problem = jax.device_get(grid.cell(base, piece["cells"][row])[0])
+    x, spent = problem.layout.unravel(piece["x"][row]), int(piece["replications"][row])
+    history = History(jax.tree.map(lambda leaf: leaf[None], x), np.full(1, np.nan), np.array([spent]))
+    search = replace(
+        template, x=x, status=piece["status"][row], replications=spent, history=history, effective_n=spent / 2
+    )
+    # Many variables are judged by their path, which a sweep does not keep.
+    return judged(
+        problem, replace(search, wandered=search.wandered and problem.layout.size <= 100), subkey(words, 4)
+    )
+
+
+def vouch(recipe: Recipe, operands: Operands, pieces: list[Columns]) -> list[Columns]:
+    """Gives cells the statuses that they have earned, in place, and returns the pieces that changed.
+
+    A few cells across the grid are judged as `solve` would judge them. If any verdict changes, so are the others.
+    """
+    base, grid, words = operands
+    claims = [
+        (piece, row)
+        for piece in pieces
+        for row in np.flatnonzero(np.isin(piece["status"], (Status.OK, Status.FLAT)))
+    ]
+    if not claims or base.feasible_set.discrete or base.models[0].sealed:
+        return []
+    claims.sort(key=lambda claim: claim[0]["cells"][claim[1]])
+    step_size = grid.cell(base, 0)[1]
+    solver = recipe.solver if step_size is None else recipe.solver(step_size)
+    template = jax.eval_shape(lambda key: solver.search(base, key, recipe.budget), words)
+    spots = np.unique(np.linspace(0, len(claims) - 1, _SPOT_CHECKS).astype(int)).tolist()
+    order = [*spots, *np.setdiff1d(np.arange(len(claims)), spots)]
+    changed: dict[int, Columns] = {}
+    fault, doubts = None, 0
+    for turn, (piece, row) in enumerate(claims[k] for k in order):
+        if turn >= (_MOST_CHECKS if changed else len(spots)) and fault is None:
+            break
+        earned = Status.BIASED if piece["status"][row] == Status.OK else Status.FLAT
+        if turn < _MOST_CHECKS:
+            search = _judge(recipe, operands, template, piece, row)
+            earned, fault = Status(int(search.status)), fault or search.fault
+        if earned != piece["status"][row]:
+            piece["status"] = np.where(np.arange(len(piece["cells"])) == row, earned, piece["status"]).astype(
+                np.int32
+            )
+            changed[id(piece)], doubts = piece, doubts + (earned == Status.STEP_LIMIT)
+    if fault:
+        message = f"the sweep's gradient is biased: {fault}. Give its solver estimator=sj.Score() or sj.FiniteDifference()."
+        warnings.warn(message, SimulationWarning, stacklevel=5)
+    elif doubts and len(claims) > _MOST_CHECKS:
+        message = f"{doubts} of the first {_MOST_CHECKS} cells that were checked had not converged, and the rest are unchecked."
+        warnings.warn(f"{message} {Status.STEP_LIMIT.message}", SimulationWarning, stacklevel=5)
+    return list(changed.values())
