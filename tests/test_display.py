@@ -10,7 +10,7 @@ def test_users_names_stay_text():
     name = "<b>x</b>\x1b[31m\n"
     result = sj.gradient(lambda x, key: x[name] * jax.random.normal(key), {name: 1.0}, KEY, n=10)
     assert "&lt;b&gt;" in result._repr_html_() and "<b>" not in result._repr_html_()
-    assert "\x1b" not in str(result) and len(str(result).splitlines()) == 3
+    assert "\x1b" not in str(result) and len(str(result).splitlines()) == 4
 
 
 def test_numbers_are_shown_to_their_error():

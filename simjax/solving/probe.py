@@ -121,6 +121,6 @@ def probe_route(
         found = evidence.along(sampler, start, end, problem.args, subkey(key, k), allowance / len(doubtful))
         spent += found.replications
         if found.fault:
-            choice = by_differences(f"{found.fault}, on the way", shared_jumps=found.shared_jumps)
+            choice = by_differences(f"{found.fault}, along the search", shared_jumps=found.shared_jumps)
             sources[k], rises[k] = _source(sampler, choice, end, problem.args, True), found.rise
     return replace(known, sources=tuple(sources)), spent, rises

@@ -84,7 +84,7 @@ def _can_gain(problem: Problem, search: Search, x: Array, key: Array) -> bool:
     descent, constraints = state.descent, len(slopes) - 1
     prices = np.append(1, descent.multipliers[:constraints])
     # x is itself a draw from around the optimum, which adds to the noise of this sample.
-    blur = _CHANCE * np.sqrt(1 + 4 * n / float(search.effective_n or max(search.replications / 100, 1)))
+    blur = _CHANCE * np.sqrt(1 + 4 * n / max(float(search.effective_n or search.replications / 100), 1))
     if np.all(np.abs(descent.residual) <= blur * prices @ descent.best.gradient_errors):
         return False
     first, spread = descent.best.values[0], float(slopes[0].spread)

@@ -33,8 +33,8 @@ def test_every_estimator_finds_the_slope_of_the_mm1_queue(estimator):
 @pytest.mark.parametrize("estimator", [sj.FiniteDifference(), sj.SPSA()], ids=repr)
 def test_differences_find_the_slope_of_a_probability_where_ipa_warns(estimator):
     assert_within(sj.gradient(exceeds, 1.0, KEY, n=200_000, estimator=estimator), -stats.norm.pdf(1))
-    with pytest.warns(sj.SimulationWarning, match="exactly zero"):
-        assert sj.gradient(exceeds, 1.0, KEY, n=1000).mean == 0
+    with pytest.warns(sj.SimulationWarning, match="the cost jumps"):
+        assert sj.gradient(exceeds, 1.0, KEY, n=1000, estimator=sj.IPA()).mean == 0
 
 
 def test_smoothing_a_threshold_makes_ipa_valid():

@@ -129,3 +129,14 @@ def test_green_search_finds_the_optimum_and_reports_a_fresh_value():
     solutions = jax.vmap(lambda key: sj.solve(problem, key, sj.GreenSA(), budget=2000))(keys(20))
     assert np.mean(solutions.x**2) < 0.01 and np.all(solutions.replications == 2000)
     assert_mean(solutions.value.mean - solutions.x**2, 0.0)
+
+
+@pytest.mark.parametrize("size", [3, 40], ids=["a gradient each", "the gradient of the mean"])
+def test_large_steps_shared_among_threads_are_the_steps_taken_under_jit(size, monkeypatch):
+    problem = sj.Problem(bowl, np.zeros(size), feasible=sj.Box(-5, 5), args=(np.ones(size),))
+    solver = sj.SA(steps=20, batch=64, average=False)
+    traced = jax.jit(lambda key: solver.search(problem, key, None).x)(KEY)
+    monkeypatch.setattr("simjax.solvers.approximation.sa._is_large", lambda *_: True)
+    np.testing.assert_allclose(solver.search(problem, KEY, None).x, traced, atol=1e-3)
+    monkeypatch.setattr("simjax.solvers.approximation.sa._GROUP_FROM", np.inf)
+    np.testing.assert_allclose(solver.search(problem, KEY, None).x, traced, atol=1e-3)

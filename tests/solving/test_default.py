@@ -1,15 +1,16 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize, stats
 
 import simjax as sj
-from tests.models import BEST_STOCK, KEY, STOCK, exceeds, expected_stock_cost
+from tests.models import BEST_STOCK, KEY, STOCK, exceeds, expected_stock_cost, keys
 
 
 def test_it_certifies_to_the_tolerance_asked():
     solution = sj.solve(STOCK, KEY, sj.Auto(tolerance=1e-4))
-    assert solution.converged and "passed the gradient check" in str(solution)
+    assert solution.converged and "no operation that can jump" in str(solution)
     assert expected_stock_cost(solution.x) - expected_stock_cost(BEST_STOCK) <= solution.gap.bound <= 1e-4
 
 
@@ -73,3 +74,53 @@ def test_a_cvar_portfolio_on_resampled_returns_agrees_with_its_linear_program():
 def test_it_refuses_to_be_traced():
     with pytest.raises(TypeError, match=r"sj.SAA\(\)"):
         jax.jit(lambda key: sj.solve(STOCK, key))(KEY)
+
+
+def test_a_continuous_model_is_compiled_once_and_not_checked(compilations):
+    @sj.model
+    def queue(mean, rng):
+        def customer(carry, _):
+            times, rng = carry[1].draw(sj.dist.Exponential(), (2,))
+            stay = mean * times[0] + jnp.maximum(carry[0] - times[1], 0)
+            return (stay, rng), stay
+
+        (_, rng), stays = jax.lax.scan(customer, (0.0, rng), length=500)
+        return stays[100:].mean() + 1 / mean, rng
+
+    compilations.clear()
+    solution = sj.solve(sj.Problem(queue, 0.3, feasible=sj.Box(0.1, 0.9)), KEY)
+    assert len(compilations) <= 2 and "no operation that can jump" in solution.notes[0]
+    assert solution.converged and solution.x / (1 - solution.x) + 1 / solution.x < 3.001
+
+
+def test_the_cost_and_each_constraint_get_their_own_estimator():
+    """At most a fifth of services may take longer than 1, so the rate must reach log 5."""
+
+    @sj.model
+    def too_slow(rate, rng):
+        service, rng = rng.draw(sj.dist.Exponential(rate=rate))
+        return (service > 1) - 0.2, rng
+
+    problem = sj.Problem(lambda rate, key: rate**2, 3.0, feasible=sj.Box(0.5, 5), subject_to=[too_slow])
+    solution = sj.solve(problem, KEY)
+    assert (
+        "autodiff" in solution.notes[0]
+        and "constraint 0's gradient by the score function" in solution.notes[1]
+    )
+    assert solution.converged and solution.x == pytest.approx(np.log(5), rel=0.03)
+
+
+def test_differences_replace_a_score_that_is_far_noisier():
+    @sj.model
+    def cost(rate, rng):
+        counts, rng = rng.draw(sj.dist.Poisson(rate), (50,))
+        return (counts.mean() - 2000) ** 2 / 1e4 + 0.01 * counts.std(), rng
+
+    solution = sj.solve(sj.Problem(cost, 1990.0, feasible=sj.Box(100, 5000)), KEY)
+    assert "times their variance" in solution.notes[0] and solution.x == pytest.approx(2000, rel=0.01)
+
+
+def test_its_gap_bound_covers_at_its_level():
+    solutions = [sj.solve(STOCK, key, budget=400, report_n=2) for key in keys(60)]
+    gaps = expected_stock_cost([each.x for each in solutions]) - expected_stock_cost(BEST_STOCK)
+    assert np.mean(gaps <= [each.gap.bound for each in solutions]) >= 0.95 - 3 * (0.95 * 0.05 / 60) ** 0.5

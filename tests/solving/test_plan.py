@@ -1,0 +1,62 @@
+"""The default solver's rules, as a table. Nothing here simulates."""
+
+import pytest
+
+import simjax as sj
+from simjax.records import replace
+from simjax.solving.plan import MOST_ROUNDS, Approximate, Bound, Grow, Limits, Poll, Recheck, plan, tolerance
+from simjax.solving.probe import Probe, Source
+
+PROVED = Source(sj.Mixed(), "", operations=500, smooth=True, settled=True)
+KINKED = replace(PROVED, settled=False)
+SCORED = replace(PROVED, smooth=False, settled=False)
+JUMPY = replace(PROVED, estimator=sj.FiniteDifference(), smooth=False)
+STEPPED = replace(JUMPY, shared_jumps=True)
+FRESH, SCOUTED = Limits(), Limits().scouted(changed=False)
+TABLE = {
+    "proved continuous": ([PROVED], 3, FRESH, [Grow, Bound]),
+    "no bound asked for": ([PROVED], 3, Limits(certify=False), [Grow]),
+    "a small budget": ([PROVED], 3, Limits(budget=1000), [Approximate, Bound]),
+    "many variables": ([PROVED], 1000, FRESH, [Approximate]),
+    "a suspect that passed": ([KINKED], 3, FRESH, [Grow, Recheck]),
+    "and passed again": ([KINKED], 3, SCOUTED, [Grow, Bound]),
+    "a suspect, with little to spare": ([KINKED], 3, Limits(budget=1000), [Approximate, Recheck]),
+    "a suspect, with nothing to spare": ([KINKED], 3, Limits(budget=100), [Approximate, Bound]),
+    "discrete draws": ([SCORED], 3, SCOUTED, [Approximate, Bound]),
+    "jumps": ([JUMPY], 3, FRESH, [Approximate]),
+    "jumps in the mean": ([STEPPED], 3, FRESH, [Approximate, Poll]),
+    "a smooth constraint": ([PROVED, PROVED], 3, FRESH, [Grow]),
+    "a constraint with jumps": ([PROVED, JUMPY], 3, FRESH, [Approximate]),
+}
+
+
+@pytest.mark.parametrize("row", TABLE)
+def test_the_stages_suit_the_problem_and_fit_the_budget(row):
+    sources, size, limits, kinds = TABLE[row]
+    stages = plan(Probe(size, True, tuple(sources)), limits)
+    assert [type(stage) for stage in stages] == kinds and 0 < stages[0].budget <= limits.left
+    assert stages[0].estimators == tuple(source.estimator for source in sources)
+
+
+def test_differences_give_way_to_spsa_when_steps_would_be_too_few():
+    assert plan(Probe(50, True, (JUMPY,)), Limits(budget=5000))[0].estimators == (sj.SPSA(),)
+
+
+def test_a_costly_model_takes_fewer_and_wider_steps():
+    cheap, costly = (
+        plan(Probe(2, True, (replace(JUMPY, operations=work),)), FRESH)[0] for work in (100, 10**6)
+    )
+    assert costly.batch > cheap.batch and costly.budget < cheap.budget
+
+
+def test_the_looks_at_a_bound_share_its_risk():
+    probe = Probe(2, True, (PROVED,))
+    risks = [plan(probe, Limits(tolerance=0.1, round=k))[-1].risk for k in range(MOST_ROUNDS)]
+    assert sum(risks) == pytest.approx(0.05) == plan(probe, FRESH)[-1].risk
+
+
+def test_only_a_tolerance_that_the_user_left_open_widens_with_the_work():
+    probe = Probe(2, True, (replace(PROVED, operations=10**6),))
+    early, late = (tolerance(probe, FRESH, 0.0, 1.0, spent) for spent in (100, 10**7))
+    assert early == pytest.approx(1e-3) and late == pytest.approx(3e-2)
+    assert tolerance(probe, Limits(tolerance=0.5), 0.0, 1.0, 10**7) == 0.5
