@@ -107,6 +107,7 @@ def test_a_count_agrees_with_scipy_over_log_uniform_parameters(name, dtype):
     ],
     ids=lambda law: repr(law) if isinstance(law, D.Distribution) else "",
 )
+@pytest.mark.long
 def test_known_parameters_keep_digits_that_float32_lacks(ours, theirs):
     u = special.ndtr(np.linspace(-6, 5.2, 1001)).astype(np.float32)
     k, log_prob = jax.jit(lambda u: (k := ours.from_uniform(u), ours.log_prob(k)))(u)
@@ -115,6 +116,7 @@ def test_known_parameters_keep_digits_that_float32_lacks(ours, theirs):
     np.testing.assert_allclose(log_prob, exact_log_prob(theirs, k), atol=1e-4, rtol=0)
 
 
+@pytest.mark.long
 def test_quantiles_reach_tails_that_no_draw_does():
     u, rate = np.float32([[1e-30], [1e-15]]), np.float32([3, 80, 200, 5000])
     np.testing.assert_array_equal(
@@ -134,6 +136,7 @@ def test_a_level_on_a_step_takes_the_lower_count():
         (lambda n: D.Binomial(n, 0.7), np.arange(400)),
     ],
 )
+@pytest.mark.long
 def test_draws_are_monotone_in_the_uniform_and_in_the_parameter(make, values):
     u = special.ndtr(np.linspace(-6, 5.2, 2000))[:, None]
     counts = np.asarray(jax.jit(lambda values, u: make(values).from_uniform(u))(values, u))
@@ -195,6 +198,7 @@ def test_slopes_and_curvatures_agree_with_differences_of_scipy(make, twin, x, fl
     np.testing.assert_allclose(jax.jit(jax.hessian(ours))(x), (high - 2 * middle + low) / h**2, atol=1e-4)
 
 
+@pytest.mark.long
 def test_a_tail_has_its_slope_at_an_edge():
     def tails(x):
         return (
@@ -207,6 +211,7 @@ def test_a_tail_has_its_slope_at_an_edge():
     np.testing.assert_allclose(jax.jit(jax.jacfwd(tails))(0.0), [1, 7, 7, 1], rtol=1e-6)
 
 
+@pytest.mark.long
 def test_values_outside_the_support():
     values, law, twin = (
         np.array([-np.inf, -0.5, 2.5, 40, 1e12, np.inf]),
@@ -222,6 +227,7 @@ def test_values_outside_the_support():
 
 
 @pytest.mark.parametrize("categories", [1, 5, 70])
+@pytest.mark.long
 def test_a_categorical_draw_is_the_inverse_of_its_running_sum(categories):
     random = np.random.default_rng(0)
     weights = random.random((500, categories)) * (random.random((500, categories)) < 0.6)

@@ -19,6 +19,7 @@ def test_both_tails_agree_with_scipy_over_log_uniform_shapes(dtype, tolerance):
     np.testing.assert_allclose(ours, [special.gammainc(a, x), special.gammaincc(a, x)], rtol=tolerance)
 
 
+@pytest.mark.long
 def test_slopes_in_both_arguments():
     a, x, h = np.array([0.01, 0.5, 3, 900, 2, 2]), np.array([1e-9, 2, 1, 950, 0, np.inf]), 1e-6
     by_a, by_x = jax.jit(jax.grad(lambda a, x: lower(a, x).sum(), (0, 1)))(a, x)

@@ -97,6 +97,7 @@ def test_arguments_may_be_unused_empty_or_returned():
     ],
     ids=["scatter", "sort", "cond"],
 )
+@pytest.mark.long
 def test_a_model_with_an_unlisted_operation_takes_the_usual_route(cost):
     @sj.model
     def model(x, rng):
