@@ -15,7 +15,7 @@ long = pytest.mark.long
 
 
 class Gamma(type(stats.gamma)):
-    """SciPy's lower tail is two parts in a hundred out at a shape of 1e7, where Wilson and Hilferty's formula has five digits."""
+    """SciPy's lower tail is out by a fiftieth at a shape of 1e7, so Wilson and Hilferty's formula stands in."""
 
     def _cdf(self, x, a):
         score = (np.cbrt(x / a) - 1 + 1 / (9 * a)) * np.sqrt(9 * a)
