@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from simjax.compiling import fingerprint, one_kernel
+from simjax.compiling import fingerprint
 from simjax.compiling.namespace import on_device
 from simjax.compiling.versions import Version, key_of, pinned, recall, tracing
 from simjax.records import is_staging, is_traced
@@ -34,17 +34,14 @@ def _settings() -> Hashable:
     return *[getattr(jax.config, name) for name in SETTINGS], jax.sharding.get_abstract_mesh()
 
 
-def _compile(jitted: Any, traced: Any, arguments: tuple, shardings: tuple) -> Any:
+def _compile(lowered: Any) -> Any:
     if jax.default_backend() == "cpu":
         try:
-            alone = all(len(each.device_set) == 1 for each in shardings if each is not None)
-            if alone and jax.sharding.get_abstract_mesh().empty and one_kernel.suits(traced.jaxpr):
-                return one_kernel.compiled(jitted, arguments, _CPU_OPTIONS)
-            return traced.lower().compile(_CPU_OPTIONS)
+            return lowered.compile(_CPU_OPTIONS)
         except jax.errors.JaxRuntimeError as error:
             if "option" not in str(error):  # XLA's options come and go
                 raise
-    return traced.lower().compile()
+    return lowered.compile()
 
 
 def _fixed_parts(structure: Any) -> list[Any]:
@@ -95,9 +92,7 @@ class Trace:
                 self.calls_host = digest is None
                 homes = tuple(constant.sharding for constant in self.data)
                 key = digest, places, homes, tuple(traced.jaxpr.in_avals), _settings()
-                self._ready[places] = _executables.pop(key, None) or _compile(
-                    self.jitted, traced, (self.data, leaves), places + homes
-                )
+                self._ready[places] = _executables.pop(key, None) or _compile(traced.lower())
                 if digest is not None:
                     _executables[key] = self._ready[places]
                 if len(_executables) > _MOST_EXECUTABLES:

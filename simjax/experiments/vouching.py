@@ -65,9 +65,11 @@ def vouch(recipe: Recipe, operands: Operands, pieces: list[Columns]) -> list[Col
             )
             changed[id(piece)], doubts = piece, doubts + (earned == Status.STEP_LIMIT)
     if fault:
-        message = f"the sweep's gradient is biased: {fault}. Give its solver estimator=sj.Score() or sj.FiniteDifference()."
+        message = (
+            f"the sweep's gradient is biased: {fault}. Give its solver sj.Score() or sj.FiniteDifference()."
+        )
         warnings.warn(message, SimulationWarning, stacklevel=5)
     elif doubts and len(claims) > _MOST_CHECKS:
-        message = f"{doubts} of the first {_MOST_CHECKS} cells that were checked had not converged, and the rest are unchecked."
+        message = f"{doubts} of {_MOST_CHECKS} cells checked had not converged, and the rest are unchecked."
         warnings.warn(f"{message} {Status.STEP_LIMIT.message}", SimulationWarning, stacklevel=5)
     return list(changed.values())

@@ -10,6 +10,7 @@ DISCRETE = "simjax_discrete"  # a draw of a count or a choice
 OPTIMUM = (
     "simjax_optimum"  # a linear program: its value, which comes first, is continuous, and the rest is not
 )
+RATE = "simjax_rate"  # the mean of a draw from its rate, which has no derivative at a rate of zero
 HELD = "simjax_held"  # fixed as x moves: the outcome of a scored draw, or a check of parameters
 ADVANCE = "simjax_advance"  # of a stream's counter
 

@@ -88,7 +88,8 @@ class Stream:
         """Returns `(value, stream)`.
 
         Args:
-            dist: one of `sj.dist`, a subclass of `sj.dist.Distribution`, or a NumPyro distribution.
+            dist: one of `sj.dist`, a subclass of `sj.dist.Distribution`, a frozen `scipy.stats` law, or a
+                NumPyro distribution.
             shape: the shape of independent draws. It broadcasts with the parameters, as in NumPy.
             estimator: `sj.IPA()` or `sj.Score()`, to choose how gradients pass through this one draw.
             proposal: a distribution to draw from instead, for importance sampling. It must cover `dist`
@@ -99,7 +100,7 @@ class Stream:
         batch = _batch_shape(shape, target, source)
         with jax.named_scope(HELD):
             conditions = target.traced_requirements() | source.traced_requirements()
-        scored = self._scores(source, estimator)
+        scored = self._scores(source, estimator) and is_traced(source)  # a known law has no score
         drawn = source.with_fixed_support() if scored else source
         reweighted = scored and self.mode.reweighting
         origin = at_reference(drawn) if reweighted else drawn

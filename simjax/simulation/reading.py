@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from simjax.compiling.programs import fact, program
-from simjax.random.marks import CONTINUOUS, DISCRETE, HELD, OPTIMUM
+from simjax.random.marks import CONTINUOUS, DISCRETE, HELD, OPTIMUM, RATE
 from simjax.random.stream import Kind, Mode, in_mode, open_stream
 from simjax.records import Array, PyTree, is_traced, replace
 from simjax.simulation.engine.footprint import operations
@@ -74,6 +74,7 @@ class Reading:
     in_density: bool  # a suspect lies on the way to such a draw
     rejects: bool  # x reaches a rejection sampler, whose paths jump although its derivative is right
     differentiable: bool
+    has_rate: bool  # x reaches the rate of a draw that is differentiated pathwise
 
     @property
     def places(self) -> str:
@@ -117,7 +118,7 @@ def _join(taints: Any) -> Taint:
 
 class _Walk:
     def __init__(self) -> None:
-        self.rejects, self.differentiable = False, True
+        self.rejects, self.differentiable, self.has_rate = False, True, False
         self.ruled = 0  # depth inside functions with a derivative of their own
 
     def suspect(self, equation: Any, caller: Any) -> frozenset[Suspect]:
@@ -142,6 +143,7 @@ class _Walk:
             if (joined := _join(taints)) is None or HELD in (scopes := str(equation.source_info.name_stack)):
                 continue
             name = equation.primitive.name
+            self.has_rate |= RATE in scopes
             if name == "abs":
                 magnitudes.update(equation.outvars)
             if CONTINUOUS in scopes:
@@ -197,6 +199,12 @@ class _Walk:
         self.ruled += custom
         outputs = self.through(inner, taints, caller or (equation if in_jax else None))
         self.ruled -= custom
+        # Frames end at a jitted function's edge, so a suspect inside the library's own is placed at the call.
+        outputs = [
+            taint
+            and frozenset().union(*({each} if each.file else _at(equation, each.operation) for each in taint))
+            for taint in outputs
+        ]
         if in_jax and source.func_name.lstrip("_") in _CONTINUOUS_FUNCTIONS:
             return [None if taint is None else _join(taints) for taint in outputs]
         if not custom:
@@ -248,6 +256,7 @@ def read(model: Model, kind: Kind, x: PyTree, args: tuple) -> Reading:
         bool(weight),
         walk.rejects,
         walk.differentiable,
+        walk.has_rate,
     )
 
 

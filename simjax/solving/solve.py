@@ -123,10 +123,11 @@ def solve(
     """Finds the best decision for `problem`, and estimates its value on a fresh sample.
 
     With no solver it picks a valid estimator and a method, and bounds the gap: see `sj.Auto`. A named solver runs
-    as asked, and is not "converged" if its gradient was biased. With `sj.SA` or `sj.SAA` it also works under `jit` and `vmap`, where a failure is a status.
-    Called eagerly, a failure raises `sj.SimulationError`, a search that did not converge warns, and Ctrl-C
-    returns the best decision so far. `jax.grad` of the solution's `x` and `value.mean`, in the problem's `args`
-    and in the numbers of its feasible set, gives the derivatives of the true optimum.
+    as asked, and is not "converged" if its gradient was biased. With `sj.SA` or `sj.SAA` it also works under `jit`
+    and `vmap`, where nothing is checked and a failure is a status. Called eagerly, a failure raises
+    `sj.SimulationError`, a search that did not converge warns, and Ctrl-C returns the best decision so far.
+    `jax.grad` of the solution's `x` and `value.mean`, in the problem's `args` and in the numbers of its feasible
+    set, gives the derivatives of the true optimum.
 
     Args:
         budget: the most replications that the search may use.

@@ -120,7 +120,7 @@ def test_a_verdict_is_not_kept_for_a_model_that_has_changed():
 
 
 def test_a_cell_run_again_compiles_nothing_even_with_other_data(compilations):
-    other = jnp.full(5000, 2.0)
+    other = 2 * jnp.ones(5000)
     first = run_cell("def cost(x, key):\n    return (x * DATA).sum()", DATA=jnp.ones(5000))
     assert mean(first["cost"]) == 5000 and compilations
     compilations.clear()

@@ -39,7 +39,8 @@ JUMPING = [
     lambda x: x.astype(int), lambda x: x * jax.lax.stop_gradient(x), lambda x: jnp.arange(3.0)[x.argmax()],
     lambda x: jax.random.poisson(jax.random.key(0), x), lambda x: jax.lax.cond(x[0] > 0, lambda: 1.0, lambda: 2.0),
     lambda x: jax.lax.while_loop(lambda c: c < x[0], lambda c: c + 0.1, 0.0),
-    lambda x: sj.linprog(-x, np.ones((1, 3)), np.ones(1)).x, lambda x: jax.lax.sort((x, jnp.arange(3.0)), num_keys=1)[1],
+    lambda x: sj.linprog(-x, np.ones((1, 3)), np.ones(1)).x,
+    lambda x: jax.lax.sort((x, jnp.arange(3.0)), num_keys=1)[1],
 ]  # fmt: skip
 
 

@@ -80,7 +80,7 @@ def test_a_continuous_model_is_compiled_once_and_not_checked(compilations):
     @sj.model
     def queue(mean, rng):
         def customer(carry, _):
-            times, rng = carry[1].draw(sj.dist.Exponential(), (2,))
+            times, rng = carry[1].draw(sj.dist.Exponential(rate=1.0), (2,))
             stay = mean * times[0] + jnp.maximum(carry[0] - times[1], 0)
             return (stay, rng), stay
 

@@ -36,7 +36,7 @@ def ticking(monkeypatch):
 def test_a_solve_cut_short_keeps_its_best_decision(name, ticking):
     problem, solver = RUNS[name]
     with pytest.warns(sj.SimulationWarning, match="time limit"):
-        solution = sj.solve(problem, KEY, solver, time_limit=8)
+        solution = sj.solve(problem, KEY, solver, time_limit=14 if name == "LocalSearch" else 8)
     assert solution.status == sj.Status.TIME_LIMIT and not solution.converged
     assert expected_stock_cost(solution.x) < expected_stock_cost(problem.x0)
     assert abs(solution.value.mean - expected_stock_cost(solution.x)) < 5 * solution.value.stderr

@@ -16,7 +16,9 @@ _FEWEST, _WORTHWHILE, _MOST = 4, 200, 32_768  # paths for a direction
 _DIRECTIONS, _THRIFTY_HALVINGS = 4, 4
 _STEADY = 0.1  # the most that jumps may vary between paths, as a share of their mean, to count as shared
 _EDGE_SAMPLE, _EDGE_ERRORS = 1024, 6
-AT_AN_EDGE = "a draw's parameter is at the edge of its range, where the score function misses outcomes that cannot occur"
+AT_AN_EDGE = (
+    "a draw's parameter is at the edge of its range, where autodiff misses outcomes that cannot occur"
+)
 
 
 class Evidence(NamedTuple):
@@ -118,6 +120,8 @@ def at_edge(sampler: Sampler, x: np.ndarray, args: tuple, seed: Array, n: int) -
 
     A shift of the baseline moves the gradient by the shift times the mean score, so the gradient's program shows it.
     """
+    if sampler.estimator.kind and np.any(x == 0) and _lifts_a_rate(sampler, x, args, seed):
+        return Evidence(AT_AN_EDGE)
     if not sampler.is_scored(x, args):
         return Evidence()
     if sampler.model.is_ratio:  # no baseline moves a ratio's gradient, so only the commonest edge is known
@@ -135,6 +139,14 @@ def at_edge(sampler: Sampler, x: np.ndarray, args: tuple, seed: Array, n: int) -
         if size >= n:
             return Evidence(AT_AN_EDGE, replications=spent)
         size = n  # the outcomes that balance the score may only be rare
+
+
+def _lifts_a_rate(sampler: Sampler, x: np.ndarray, args: tuple, seed: Array) -> bool:
+    """Whether x raises a rate off zero, which forward mode reports as NaN and reverse mode passes over."""
+    if not reading_of(sampler, x, args).has_rate:
+        return False
+    step, setting = as_float(2.0**-10 * (x == 0)), sampler.setting(x, args, seed, 2, pilot=0)
+    return compare(sampler, x + step, step, args, setting, seed, Look(), _FEWEST**3).failed
 
 
 def _fails_below(sampler: Sampler, x: np.ndarray, args: tuple, seed: Array) -> bool:

@@ -102,7 +102,7 @@ class _Foreign(Distribution):
         return self._inner.cdf(value)
 
 
-def _is_from_scipy(dist: Any) -> bool:
+def is_from_scipy(dist: Any) -> bool:
     return "scipy.stats" in sys.modules and any(
         kind.__module__.startswith("scipy.stats") for kind in type(dist).__mro__
     )
@@ -113,7 +113,7 @@ def as_distribution(dist: Any) -> Distribution:
         return dist
     if isinstance(dist, type):
         raise TypeError(f"draw needs a distribution with its parameters: write {dist.__name__}(...)")
-    if _is_from_scipy(dist):
+    if is_from_scipy(dist):
         from simjax.random.distributions.from_scipy.frozen import from_scipy  # it loads scipy.stats
 
         return from_scipy(dist)

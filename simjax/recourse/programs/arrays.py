@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from simjax.random import dist
-from simjax.random.distributions.adapters import as_distribution
+from simjax.random.distributions.adapters import as_distribution, is_from_scipy
 from simjax.random.stream import open_stream
 from simjax.recourse.programs.program import Entry, Part
 from simjax.recourse.programs.uncertainty import Drawn, Factor, normalised, table
@@ -28,7 +28,7 @@ _HUGE = 1e30  # stands for an infinite bound in a scenario, where arithmetic nee
 
 
 def _is_distribution(given: Any) -> bool:
-    return isinstance(given, dist.Distribution) or hasattr(given, "log_prob")
+    return isinstance(given, dist.Distribution) or hasattr(given, "log_prob") or is_from_scipy(given)
 
 
 def _drawn_shape(law: Any, shape: tuple[int, ...] = ()) -> tuple[int, ...]:

@@ -6,12 +6,9 @@ from typing import Any
 
 import jax
 
-from simjax.compiling import one_kernel
-
 # Lanes and bytes of one chunk. A CPU wants its working set in cache; an accelerator wants to be filled.
 _LIMITS = {"cpu": (1024, 2**28)}
 _ACCELERATOR_LIMITS = (2**17, 2**31)
-_CACHE, _FEWEST_CACHED_LANES = 2**21, 128
 
 
 def inner_jaxprs(parameters: Any) -> Iterator[Any]:
@@ -67,11 +64,3 @@ def most_lanes(jaxpr: Any, backend: str | None = None) -> int:
     if has_primitive(jaxpr, "while"):  # a chunk takes as long as its slowest lane
         lanes //= 2
     return min(lanes, 2 ** int(math.log2(max(budget // max(live_bytes(jaxpr), 1), 1))))
-
-
-def eager_lanes(jaxpr: Any, most: int) -> int:
-    """One kernel has no dispatch to spread over lanes, so it takes fewer if a scan's outputs would leave the cache."""
-    if jax.default_backend() != "cpu" or not one_kernel.suits(jaxpr):
-        return most
-    cached = 2 ** int(math.log2(max(_CACHE // max(live_bytes(jaxpr), 1), 1)))
-    return min(most, max(cached, _FEWEST_CACHED_LANES))

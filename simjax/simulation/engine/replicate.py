@@ -20,7 +20,7 @@ from simjax.random.designs import Antithetic, Randomised, Sampling
 from simjax.random.stream import Stream, open_stream
 from simjax.records import Array, PyTree, forbid_derivative, is_staging, is_traced, replace
 from simjax.simulation.engine import moments
-from simjax.simulation.engine.footprint import eager_lanes, has_primitive, most_lanes, operations
+from simjax.simulation.engine.footprint import has_primitive, most_lanes, operations
 from simjax.simulation.engine.moments import NO_FAILURE, Moments
 from simjax.simulation.engine.threads import each_in_threads, workers
 
@@ -83,7 +83,6 @@ class Footprint:
 
     width: int
     lanes: int  # that fit in memory at once
-    eager_lanes: int  # that run fastest in a program of their own
     operations: int
     open_ended: bool  # it has a `while_loop`, so the count of operations is a guess
 
@@ -93,9 +92,7 @@ def footprint_of(observe: Observe, sampling: Sampling, operands: PyTree, seed: A
     trace = _one.trace(observe, sampling, operands, seed, np.int32(1), np.int32(0))
     jaxpr = trace.jaxpr
     lanes, open_ended = most_lanes(jaxpr), has_primitive(jaxpr, "while")
-    return Footprint(
-        trace.out_info[0].shape[0], lanes, eager_lanes(jaxpr, lanes), operations(jaxpr), open_ended
-    )
+    return Footprint(trace.out_info[0].shape[0], lanes, operations(jaxpr), open_ended)
 
 
 def _chunk_moments(
@@ -198,7 +195,6 @@ def _chunk_size(plan: Plan, footprint: Footprint, size: Array, parts: int, exact
         lanes = size
     elif not is_traced(size):
         size = plan.as_for or size
-        lanes = lanes if exact or plan.mesh is not None else footprint.eager_lanes
         # Few distinct chunk sizes mean few compilations as n varies.
         lanes = min(lanes, 8 * 16 ** max(math.ceil(math.log(size / parts / 8, 16) - 0.25), 0))
     return -(-lanes // stride) * stride

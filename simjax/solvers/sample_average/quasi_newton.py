@@ -368,6 +368,11 @@ def _take_trial(state: Descent, point: Point, settle: Array) -> tuple[Descent, A
         idle = tiny | (
             xp.abs(origin.merit - short.merit) < xp.maximum(state.least_gain, state.least_share * gained)
         )
+        idle |= (
+            (xp.abs(origin.merit - short.merit) <= _rounding(state))
+            & ~_is_steep(state, 0.05).any()
+            & (len(state.penalties) > 0)
+        )
         failures = [
             (walled & tiny & (long.point.failure > 0), long.point.failure),
             (misled & (len(state.penalties) == 0), int(Status.NO_DESCENT)),

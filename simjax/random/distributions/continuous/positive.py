@@ -36,6 +36,7 @@ from simjax.random.distributions.tails import (
     tiny,
 )
 from simjax.random.fast_log import fast_log
+from simjax.random.marks import RATE
 from simjax.records import Array, is_traced
 
 # The most that a float32 uniform makes of a unit exponential and of a normal, and the log of the largest number.
@@ -93,7 +94,8 @@ class Exponential(Continuous):
         if self.rate is None:
             return self.mean
         if is_traced(self.rate):
-            return _mean_at(self.rate * 1.0)
+            with jax.named_scope(RATE):
+                return _mean_at(self.rate * 1.0)
         if np.all(self.rate):
             return 1 / self.rate
         with np.errstate(divide="ignore"):
