@@ -1,5 +1,6 @@
 """How often the optimality test, gap bounds, Sobol intervals and the gradient check are right."""
 
+import functools
 import sys
 from pathlib import Path
 
@@ -16,10 +17,8 @@ RUNS = 1000
 OPTIMA = {1: [11.446, 16.783], 3: [6.916, 22.814]}
 
 
-def precise_value(problem, x):
-    return sj.estimate(
-        problem.model, x, jax.random.key(1), n=2**21, args=problem.args, sampling=sj.Sobol()
-    ).mean
+def precise_value(problem, x, n=2**21):
+    return sj.estimate(problem.model, x, jax.random.key(1), n=n, args=problem.args, sampling=sj.Sobol()).mean
 
 
 def optimality_tests():
@@ -55,6 +54,24 @@ def gap_bounds():
             )
 
 
+def default_bounds():
+    print("95% gap bounds of the default solve, 200 runs")
+    cases = {
+        "newsvendor 1, budget 1,000": (1, {"budget": 1000}),
+        "newsvendor 3": (3, {}),
+        "newsvendor 3, tolerance 0.001": (3, {"solver": sj.Auto(tolerance=0.001)}),
+    }
+    for name, (case, options) in cases.items():
+        problem = sj.problems.newsvendor(case)
+        solutions = [sj.solve(problem, key, report_n=2, **options) for key in keys(200)]
+        # On the same points, a difference of values is far more precise than either.
+        value = functools.partial(precise_value, problem, n=2**15)
+        best = value(np.array(OPTIMA[case]))
+        gaps = np.array([best - value(solution.x) for solution in solutions])
+        covered = np.mean(gaps <= [solution.gap.bound for solution in solutions])
+        print(f"  {name}: mean gap {gaps.mean():.2g}, covered {covered:.1%}", flush=True)
+
+
 def sobol():
     print(f"The newsvendor's value at n = 4,096, {RUNS} runs")
     for case, best in OPTIMA.items():
@@ -85,5 +102,6 @@ def gradient_checks():
 if __name__ == "__main__":
     optimality_tests()
     gap_bounds()
+    default_bounds()
     sobol()
     gradient_checks()

@@ -17,22 +17,22 @@ F = TypeVar("F", bound=Callable[..., Any])
 def widen(tree: PyTree) -> PyTree:
     """Known values as NumPy arrays, with floats in float64."""
 
-    def convert(leaf: Any) -> Any:
-        array = np.asarray(leaf)
-        return array.astype(np.float64, copy=False) if array.dtype.kind == "f" else array
-
-    return jax.tree.map(convert, tree)
+    leaves, structure = jax.tree.flatten(tree)
+    arrays = map(np.asarray, leaves)
+    return structure.unflatten(
+        [each.astype(np.float64) if each.dtype.kind == "f" else each for each in arrays]
+    )
 
 
 def narrow(tree: PyTree) -> PyTree:
     """Host values in the types that a traced computation gives."""
-    types = {"f": float_type(), "i": np.int32} if float_type() == np.float32 else {}
+    types: dict[str, Any] = {"f": float_type(), "i": np.int32} if float_type() == np.float32 else {}
 
-    def convert(leaf: Any) -> Any:
-        array = np.asarray(leaf)
-        return array.astype(types.get(array.dtype.kind, array.dtype), copy=False)
-
-    return jax.tree.map(convert, tree)
+    leaves, structure = jax.tree.flatten(tree)
+    arrays = map(np.asarray, leaves)
+    return structure.unflatten(
+        [each.astype(types.get(each.dtype.kind, each.dtype), copy=False) for each in arrays]
+    )
 
 
 def algebra(statics: int = 0) -> Callable[[F], F]:

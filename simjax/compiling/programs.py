@@ -24,8 +24,8 @@ SETTINGS = (
 )  # fmt: skip
 _LARGEST_BAKED = 4096  # numbers in a constant
 _MOST_EXECUTABLES = 256
-# XLA leaves 512-bit vectors unused by default, and splitting a small program costs more than it saves.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_parallel_codegen_split_count": 1}
+# XLA leaves 512-bit vectors unused by default.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
 _executables: OrderedDict[Hashable, Any] = OrderedDict()
 
@@ -42,6 +42,18 @@ def _compile(lowered: Any) -> Any:
             if "option" not in str(error):  # XLA's options come and go
                 raise
     return lowered.compile()
+
+
+def _type_of(leaf: Any) -> Hashable:
+    """As `jax.typeof`, which is slow for NumPy's arrays, but alike for theirs and JAX's."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return _numpy_type(leaf.shape, leaf.dtype, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+    return jax.typeof(leaf)
+
+
+@functools.lru_cache(maxsize=1024)
+def _numpy_type(shape: tuple[int, ...], dtype: np.dtype, wide: bool) -> Hashable:
+    return jax.typeof(np.broadcast_to(np.zeros((), dtype), shape))
 
 
 def _fixed_parts(structure: Any) -> list[Any]:
@@ -114,7 +126,7 @@ def _look_up(
     versions: list[Version] = []
     with pinned():
         statics = key_of((fixed, *_fixed_parts(structure)), versions)
-        key = function, statics, tuple(map(jax.typeof, leaves)), _settings()
+        key = function, statics, tuple(map(_type_of, leaves)), _settings()
 
         def traced() -> Any:
             with tracing(versions), on_device():

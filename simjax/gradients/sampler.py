@@ -212,7 +212,10 @@ class Sampler:
         return _join([own, jacobian.reshape(-1), sums, *deviations]), unfinished
 
     def moments(self, x: Array, args: tuple, setting: Setting, seed: Array, n: Array) -> Moments:
-        observe = replace(self, plan=Plan(), need_covariance=True)  # which an observation does not depend on
+        # Samplers that differ only in what an observation does not depend on share one trace.
+        observe = replace(
+            self, plan=Plan(), need_covariance=True, need_value=self.need_value or bool(self.estimator.kind)
+        )
         return replicate(observe, (x, args, setting), seed, -(-n // self.group), self.plan, full=self.full)
 
     def sample(self, x: Array, args: tuple, setting: Setting, seed: Array, n: Array) -> Slope:

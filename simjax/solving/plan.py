@@ -16,6 +16,7 @@ from simjax.solving.probe import Probe
 _MOMENT = 2**34
 _DERIVATIVE = 2  # simulations that autodiff costs, roughly
 _REWEIGHTING = 8  # times the work of a gradient, for one by likelihood ratios
+_OF_VALUE = 5e-4
 _MOST_RELAXED = 30  # times the default tolerance, however much work has been done
 
 # Shares of the budget. A check only steers the search, so the search keeps most of it.
@@ -30,7 +31,7 @@ _SAA_BUDGET = 20_000  # for each variable and model. With less, SA makes better 
 _SPSA_BUDGET = 400  # for each variable. With less, differences in every coordinate allow too few steps
 # A costly model takes fewer and wider steps, since a narrow batch leaves lanes and cores idle. Many variables
 # need many steps, whatever they cost.
-_COSTLY, _WIDE_BATCH, _FEW_STEPS = 2**17, 512, 50
+_COSTLY, _WIDE_BATCH, _FEW_STEPS = 2**17, 512, 40
 
 LEVEL, _BATCHES = 0.95, 10  # fewer batches would widen Student's quantile by more than they save
 _BOUND_SIZES = 32, 16_384
@@ -141,9 +142,10 @@ def tolerance(probe: Probe, limits: Limits, mean: float, spread: float, spent: i
     if limits.tolerance is not None:
         return limits.tolerance
     moments = spent / sum(_simulations(probe, probe.estimators)) * work(probe) / _MOMENT
-    return default_tolerance(mean, spread) * (
-        1 if limits.budget else float(np.clip(4 * moments, 1, _MOST_RELAXED))
-    )
+    usual = default_tolerance(mean, spread)
+    # Where the noise dwarfs the value, as in a tail's mean, a small share of the noise is still much of the value.
+    usual = float(np.clip(_OF_VALUE * abs(mean), usual / 3, usual))
+    return usual * (1 if limits.budget else float(np.clip(4 * moments, 1, _MOST_RELAXED)))
 
 
 def _suits_saa(probe: Probe, limits: Limits) -> bool:

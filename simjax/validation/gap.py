@@ -1,5 +1,6 @@
 """A statistical bound on the optimality gap, by replicated SAA (Mak, Morton and Wood, 1999)."""
 
+import contextlib
 import warnings
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from simjax import checks
+from simjax.compiling.namespace import on_host
 from simjax.compiling.programs import program
 from simjax.errors import SimulationError, SimulationWarning
 from simjax.gradients.checking import trust
@@ -19,7 +21,7 @@ from simjax.program.region import Region
 from simjax.program.solution import Gap
 from simjax.random.designs import Sampling
 from simjax.random.threefry import subkey
-from simjax.records import Array, PyTree, is_traced, replace
+from simjax.records import Array, PyTree, as_float, is_traced, replace
 from simjax.simulation.engine.replicate import Plan
 from simjax.simulation.precision import in_model_precision
 from simjax.solvers.sample_average import quasi_newton
@@ -31,8 +33,9 @@ from simjax.validation.discrete_gap import discrete_gap
 
 _INNER_TOLERANCE = 0.02  # standard errors, which leaves out 0.04% of a sample problem's own optimism
 _LEAST_SHARE = 1e-3  # of the gain, for ten steps or one a variable. Among kinks the gradient never vanishes
-# The default solver stops its sample problems sooner, and adds to each gain more than that leaves out.
-_ROUGH_TOLERANCE, _ROUGH_SHARE, _LEFT_OVER = 0.15, 0.05, 0.15
+# The default solver stops its sample problems sooner. A gradient of 0.4 standard errors leaves out a sixth of their
+# optimism, which is slack anyway; and each gain is raised by three times the share that ends a search among kinks.
+_ROUGH_TOLERANCE, _ROUGH_SHARE, _LEFT_OVER = 0.4, 0.05, 0.15
 _TOO_SLOW = "Their searches ran out of steps: try a decision nearer the optimum, another n, or float64."
 _LANES_AT_ONCE = 256
 
@@ -59,7 +62,9 @@ def gap_in_turn(
 ) -> Gap:
     """The bound from batches solved one after another, on the program and from the curvature of an eager search."""
     n, region, rows = sample.samplers[0].plan.size(n), problem.region, []
-    with listening(None):
+    # Staying on the host throughout spares a conversion of the whole state at each of many small steps.
+    place = on_host() if sample.samplers[0].plan.mesh is None else contextlib.nullcontext()
+    with listening(None), place, np.errstate(all="ignore"):
         for index in range(batches):
             state = sample.start(
                 region, x, problem.args, subkey(key, index), n, _ROUGH_TOLERANCE, default_evaluations(len(x))
@@ -71,7 +76,7 @@ def gap_in_turn(
             rows.append(row)
             curvature = quasi_newton.curvature(descent) if curvature is None else curvature
     at_x, optima, statuses, evaluations = map(np.array, zip(*rows, strict=True))
-    optima = optima + _LEFT_OVER * (optima - at_x)
+    at_x, optima = as_float(at_x), as_float(optima + _LEFT_OVER * (optima - at_x))
     return gap_from_batches(
         problem, at_x, optima, int((statuses != 0).sum()), int(evaluations.sum()) * n, n, level
     )

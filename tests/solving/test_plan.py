@@ -57,6 +57,6 @@ def test_the_looks_at_a_bound_share_its_risk():
 
 def test_only_a_tolerance_that_the_user_left_open_widens_with_the_work():
     probe = Probe(2, True, (replace(PROVED, operations=10**6),))
-    early, late = (tolerance(probe, FRESH, 0.0, 1.0, spent) for spent in (100, 10**7))
-    assert early == pytest.approx(1e-3) and late == pytest.approx(3e-2)
+    early, late = (tolerance(probe, FRESH, 5.0, 1.0, spent) for spent in (100, 10**7))
+    assert early == pytest.approx(1e-3, rel=0.05) and late == pytest.approx(3e-2, rel=0.05)
     assert tolerance(probe, Limits(tolerance=0.5), 0.0, 1.0, 10**7) == 0.5

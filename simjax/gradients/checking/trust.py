@@ -20,7 +20,7 @@ from simjax.gradients.sampler import Sampler
 from simjax.records import Array, as_float, float_type, replace
 from simjax.simulation.engine.replicate import Plan
 
-_SEED = np.array([0x63686563, 0x6B], np.uint32)
+SEED = np.array([0x63686563, 0x6B], np.uint32)
 _REGION = 1.1  # the ratio of neighbouring centres. A check looks 10% to each side
 _CHECK_WORK, _CHECK_SIZES = 2**33, (1500, 120_000)  # operations, and the range of replications that they buy
 
@@ -49,10 +49,10 @@ def _once_a_region(
 
     def ask_at(point: np.ndarray, tentative: bool) -> Any:
         def ask() -> Any:
-            if tentative and not sampler.is_defined(point, args, _SEED):
+            if tentative and not sampler.is_defined(point, args, SEED):
                 return None
             return question(
-                sampler, point, args, _SEED, budget, scale=np.abs(point) + (point == 0), low=low, high=high
+                sampler, point, args, SEED, budget, scale=np.abs(point) + (point == 0), low=low, high=high
             )
 
         versions: list[Version] = []
@@ -61,7 +61,7 @@ def _once_a_region(
             key = (
                 question,
                 subject,
-                fingerprint.of_data((point, args, low, high)),
+                fingerprint.of_data((point, args, low, high, SEED)),
                 budget,
                 tentative,
                 float_type(),

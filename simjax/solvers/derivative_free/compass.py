@@ -8,7 +8,7 @@ import numpy as np
 from simjax.program.problem import Problem
 from simjax.program.solution import History, Search
 from simjax.random.threefry import subkey
-from simjax.records import Array, float_type
+from simjax.records import Array, float_type, replace
 from simjax.simulation.engine.replicate import Plan
 from simjax.simulation.estimate import sample_value
 from simjax.solvers.solver import Solver, report_progress
@@ -35,6 +35,7 @@ class Compass(Solver):
         start, plan = layout.ravel(problem.x0), Plan(mesh=Plan.of(mesh=self.mesh).mesh, one_program=True)
         verdict_n = int(np.clip(_VERDICT_SHARE * budget / 2, 2, _LARGEST_SAMPLE))
         n = int(np.clip(budget // (_TRIALS * len(start)), 1, _LARGEST_SAMPLE))
+        plan = replace(plan, most_lanes=max(n, 4))
         spent, zero = 0, np.zeros((), float_type())
 
         def cost(x: np.ndarray, tag: int, n: int) -> float:

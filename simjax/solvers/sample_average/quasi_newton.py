@@ -373,6 +373,9 @@ def _take_trial(state: Descent, point: Point, settle: Array) -> tuple[Descent, A
             & ~_is_steep(state, 0.05).any()
             & (len(state.penalties) > 0)
         )
+        modest = (
+            origin.merit - short.merit < 4 * state.least_share * gained
+        )  # too little to begin the count again
         failures = [
             (walled & tiny & (long.point.failure > 0), long.point.failure),
             (misled & (len(state.penalties) == 0), int(Status.NO_DESCENT)),
@@ -385,7 +388,7 @@ def _take_trial(state: Descent, point: Point, settle: Array) -> tuple[Descent, A
                 ~idle & (origin.merit - short.merit > 0.02 * gained), inverse, state.coarse_inverse
             ),
             updates=state.updates + 1,
-            stalls=xp.where(idle, state.stalls + 1, 0),
+            stalls=xp.where(idle, state.stalls + 1, xp.where(modest, state.stalls, 0)),
             status=first_of(failures, state.status),
         )
 
