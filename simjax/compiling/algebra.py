@@ -19,8 +19,8 @@ def widen(tree: PyTree) -> PyTree:
 
     leaves, structure = jax.tree.flatten(tree)
     arrays = map(np.asarray, leaves)
-    return structure.unflatten(
-        [each.astype(np.float64) if each.dtype.kind == "f" else each for each in arrays]
+    return jax.tree.unflatten(
+        structure, [each.astype(np.float64) if each.dtype.kind == "f" else each for each in arrays]
     )
 
 
@@ -30,8 +30,8 @@ def narrow(tree: PyTree) -> PyTree:
 
     leaves, structure = jax.tree.flatten(tree)
     arrays = map(np.asarray, leaves)
-    return structure.unflatten(
-        [each.astype(types.get(each.dtype.kind, each.dtype), copy=False) for each in arrays]
+    return jax.tree.unflatten(
+        structure, [each.astype(types.get(each.dtype.kind, each.dtype), copy=False) for each in arrays]
     )
 
 

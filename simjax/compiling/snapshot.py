@@ -47,12 +47,12 @@ def _serial(value: Any) -> int:
 def _checksum(array: np.ndarray) -> Hashable:
     data = array.ravel("K").view(np.uint8)
     if len(data) <= _HASHED_WHOLE:
-        return zlib.crc32(data)
+        return zlib.crc32(data.data)
     # Sums of blocks run at the speed of memory; a sample of single words tells a reordering within blocks.
     whole = len(data) // 4096 * 4096
     words = data[:whole].view(np.uint64)
     parts = words.reshape(-1, 512).sum(1), words[::509].copy(), data[whole:]
-    return tuple(zlib.crc32(part) for part in parts)
+    return tuple(zlib.crc32(part.data) for part in parts)
 
 
 @functools.lru_cache(maxsize=4096)
@@ -84,7 +84,7 @@ class Snapshot:
             self.value, self.complete = None, False
 
     def _of(self, value: Any, names: tuple[str, ...]) -> Hashable:
-        kind = type(value)
+        kind: Any = type(value)
         if kind in _PLAIN:
             return kind, value
         if kind is float:
@@ -148,7 +148,7 @@ class Snapshot:
 
     def _fields(self, value: Any, names: tuple[str, ...]) -> Hashable:
         """An object's class and attributes."""
-        kind = type(value)
+        kind: Any = type(value)
         if kind.__module__ == "builtins":
             return kind
         attributes = dict(getattr(value, "__dict__", {}))
@@ -161,7 +161,7 @@ class Snapshot:
         return self._of(kind, names), tuple(attributes), self._each(attributes.values(), names)
 
     def _instance(self, value: Any, names: tuple[str, ...]) -> Hashable:
-        kind = type(value)
+        kind: Any = type(value)
         if kind.__module__.startswith("simjax.") and getattr(kind, "sealed", False):
             return _serial(value)
         if isinstance(value, types.MethodType):

@@ -146,6 +146,7 @@ class _Walk:
             self.has_rate |= RATE in scopes
             if name == "abs":
                 magnitudes.update(equation.outvars)
+            outputs: list[Taint]
             if CONTINUOUS in scopes:
                 outputs = [joined] * len(equation.outvars)
             elif OPTIMUM in scopes:

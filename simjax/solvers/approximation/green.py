@@ -64,7 +64,8 @@ def _scan(rule: tuple, steps: int, state: GreenState) -> tuple[GreenState, tuple
 
 def _step_by_step(rule: tuple, steps: int, state: GreenState, each: int) -> tuple[GreenState, tuple, bool]:
     """`_scan` driven from Python, where progress shows and Ctrl-C is heard."""
-    path, step = [], _step.trace(rule, state)
+    path: list[tuple[Array, Array]] = []
+    step = _step.trace(rule, state)
     with contextlib.suppress(KeyboardInterrupt):
         while len(path) < steps:
             x, state = state.walk.x, step(state)
