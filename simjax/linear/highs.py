@@ -34,7 +34,7 @@ def check(status: Any, action: str = "take a change of the program") -> None:
         raise Unsolved(f"HiGHS could not {action}; its numbers may span too many orders of magnitude")
 
 
-def set_options(solver: Any, **options: Any) -> None:
+def set_options(solver: Any, /, **options: Any) -> None:
     for name, value in options.items():
         if solver.setOptionValue(name, value).name == "kError":
             raise RuntimeError(f"HiGHS refused the option {name}={value!r}")
