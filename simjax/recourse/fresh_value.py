@@ -141,5 +141,5 @@ class OnHost(Solver):
             if is_whole:
                 raise
             return replace(search, value=UNKNOWN, notes=(*search.notes, str(error)))
-        notes = [f"valued on {value.n:,} scenarios, as there was no time for more"] * (value.n < n)
+        notes = [f"there was time to value this decision on {value.n:,} of {n:,} scenarios"] * (value.n < n)
         return replace(search, value=value, notes=(*search.notes, *notes))

@@ -33,11 +33,12 @@ def restated(arguments, rng, what):
     return convert(arguments) | {"scenarios": list(map(convert, arguments["scenarios"]))}, x, cost
 
 
-@pytest.mark.parametrize("what", ["costs", "rows", "columns", "costs rows columns"])
+@pytest.mark.parametrize(
+    "what", ["costs rows columns", *(pytest.param(w, marks=pytest.mark.long) for w in ("costs", "rows", "columns"))]
+)
 @pytest.mark.parametrize("method", ["bundle", "extensive", "integer"])
 def test_rescaling_leaves_the_decision_unchanged(monkeypatch, what, method):
     monkeypatch.setattr(scenario_solver, "TINY", 0 if method == "bundle" else np.inf)
-    monkeypatch.setattr(sj.Polytope, "check_decision", lambda self, x, name: x)  # which compiles
     for seed, kind in enumerate(["h", "h q T", "h W y_high"]):
         rng = np.random.default_rng([seed, len(what)])
         arguments = random_arguments(rng, 3 if method == "integer" else 35, kind, penalised=seed != 1)
