@@ -17,6 +17,7 @@ from simjax.linear.sparse_program import INFINITE, INTEGER, SparseProgram
 _TYPICAL = 7  # bounds and costs are near 2**7: far above a tolerance of 1e-7, and far below where rounding reaches it
 _OUTLIER = 3  # a number that misses its fit by more powers of two than this counts for less
 _ROUNDS = 4
+_WIDEST, _DEAREST = 200, 40  # powers of two: of any unit, and of a scaled cost
 # Against a matrix entry. A column's bound is often only a large number, so it decides only where nothing else does.
 _COST_WEIGHT, _RHS_WEIGHT, _BOUND_WEIGHT = 0.1, 0.1, 0.001
 
@@ -95,6 +96,9 @@ def balanced_units(program: SparseProgram) -> Units:
     )
     kept = sizes > 0
     levels = _fit(heads[kept], tails[kept], np.log2(sizes[kept]), weights[kept], n + m + 2)
-    units = np.ldexp(1.0, np.round(levels - levels[one]).astype(int) - _TYPICAL)
-    columns = np.where(program.integrality & INTEGER, 1.0, units[:n])
-    return Units(columns, units[n:objective], float(units[objective]) / 2**_TYPICAL)
+    powers = np.clip(np.round(levels - levels[one]), -_WIDEST, _WIDEST).astype(int) - _TYPICAL
+    powers[objective] -= _TYPICAL
+    # A column whose entries are all next to nothing must not get a cost that HiGHS takes for infinite.
+    most = np.where(program.cost != 0, powers[objective] + _DEAREST - np.frexp(program.cost)[1], _WIDEST)
+    columns = np.where(program.integrality & INTEGER, 0, np.minimum(powers[:n], most))
+    return Units(2.0**columns, 2.0 ** powers[n:objective], float(2.0 ** powers[objective]))

@@ -24,21 +24,22 @@ class SparseProgram(NamedTuple):
     integrality: np.ndarray
 
 
-def _with_floor(sizes: np.ndarray) -> np.ndarray:
-    return sizes + _SMALLEST_SHARE * sizes.max(axis=-1, keepdims=True, initial=0) + _TINY
+def _largest(sizes: np.ndarray) -> np.ndarray:
+    return sizes.max(axis=-1, keepdims=True, initial=0)
 
 
-def _margins(program: SparseProgram, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How far `(v, matrix @ v)` is above `low` and below `high`, as shares of the terms that make it up."""
+def _margins(program: SparseProgram, v: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """How far `(v, matrix @ v)` is above `low` and below `high`, as shares of the size of its terms; and that size."""
     levels = np.concatenate([v, (program.matrix @ v.T).T], axis=-1)
-    sizes = _with_floor(np.concatenate([np.abs(v), (abs(program.matrix) @ np.abs(v).T).T], axis=-1))
+    sizes = np.concatenate([np.abs(v), (abs(program.matrix) @ np.abs(v).T).T], axis=-1)
+    sizes += _SMALLEST_SHARE * _largest(sizes) + _TINY
     with np.errstate(over="ignore"):
-        return (levels - program.low) / sizes, (program.high - levels) / sizes
+        return (levels - program.low) / sizes, (program.high - levels) / sizes, sizes
 
 
 def violation(program: SparseProgram, v: np.ndarray) -> np.ndarray:
     """The largest relative miss of a bound or a row."""
-    return -np.minimum(*_margins(program, v)).min(axis=-1, initial=0)
+    return -np.minimum(*_margins(program, v)[:2]).min(axis=-1, initial=0)
 
 
 def backward_error(
@@ -48,10 +49,20 @@ def backward_error(
 
     All but the matrix may have a leading axis of programs.
     """
-    n, (above, below) = v.shape[-1], _margins(program, v)
-    can_fall, can_rise = above > binding, below > binding
-    duals = np.where(np.where(duals > 0, can_fall[..., n:], can_rise[..., n:]), 0, duals)
-    reduced = program.cost - (program.matrix.T @ duals.T).T
-    sizes = _with_floor(np.abs(program.cost) + (abs(program.matrix).T @ np.abs(duals).T).T)
-    gains = np.abs(reduced) * np.where(reduced > 0, can_fall[..., :n], can_rise[..., :n]) / sizes
-    return np.maximum(gains.max(axis=-1, initial=0), -np.minimum(above, below).min(axis=-1, initial=0))
+    n, (above, below, sizes) = v.shape[-1], _margins(program, v)
+    duals = np.where(np.where(duals > 0, above[..., n:], below[..., n:]) > binding, 0, duals)
+    reduced, prices = (
+        program.cost - (program.matrix.T @ duals.T).T,
+        (abs(program.matrix).T @ np.abs(duals).T).T,
+    )
+    noise = _SMALLEST_SHARE * _largest(prices) + _TINY
+    room = np.where(reduced > 0, above[..., :n], below[..., :n])
+    gains = np.abs(reduced) * (room > binding) / (np.abs(program.cost) + prices + noise)
+    # A column that is as good as at its bound can still matter, if it is dear enough.
+    lost = np.abs(reduced * np.where(room > binding, 0, room) * sizes[..., :n]).sum(axis=-1)
+    whole = (
+        ((np.abs(program.cost) + prices) * np.abs(v)).sum(axis=-1) + (noise * _largest(sizes))[..., 0] + _TINY
+    )
+    misses = -np.minimum(above, below).min(axis=-1, initial=0)
+    with np.errstate(over="ignore"):
+        return np.maximum.reduce([gains.max(axis=-1, initial=0), lost / whole, misses])

@@ -34,7 +34,8 @@ def restated(arguments, rng, what):
 
 
 @pytest.mark.parametrize(
-    "what", ["costs rows columns", *(pytest.param(w, marks=pytest.mark.long) for w in ("costs", "rows", "columns"))]
+    "what",
+    ["costs rows columns", *(pytest.param(w, marks=pytest.mark.long) for w in ("costs", "rows", "columns"))],
 )
 @pytest.mark.parametrize("method", ["bundle", "extensive", "integer"])
 def test_rescaling_leaves_the_decision_unchanged(monkeypatch, what, method):
@@ -130,3 +131,14 @@ def test_an_answer_that_does_not_hold_is_never_returned(monkeypatch):
         monkeypatch.setattr(scenario_solver, "TINY", tiny)
         with pytest.raises(sj.SimulationError, match="no answer from HiGHS holds"):
             sj.solve(problem, KEY, sj.Exact())
+
+
+@pytest.mark.parametrize("residue", [1e-12, 1e-17, 1e-300])
+def test_a_column_whose_only_entry_is_rounding_error_keeps_its_cost(monkeypatch, residue):
+    """Beside the newsvendor, six units of a by-product sell at 1 each."""
+    demand = sj.dist.Empirical([10.0, 20, 30, 40, 50])
+    problem = newsvendor(demand, q=[4, -1], W=[[1, residue]], y_high=[np.inf, 6])
+    for tiny in (0, np.inf):
+        monkeypatch.setattr(scenario_solver, "TINY", tiny)
+        solution = sj.solve(problem, KEY, sj.Exact())
+        assert [solution.x[0], solution.value.mean] == pytest.approx([40, 48 - 6])
