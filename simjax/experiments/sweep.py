@@ -179,9 +179,13 @@ def sweep(
             if not pieces:
                 raise
     if len(missing):  # a folder that was complete is returned as it is
-        for piece in vouch(recipe, operands, pieces):
-            if store is not None:
-                store.write(piece)
+        try:
+            for piece in vouch(recipe, operands, pieces):
+                if store is not None:
+                    store.write(piece)
+        except KeyboardInterrupt:
+            if not len(_missing(pieces, grid.size, None)):  # or else the next call checks them again
+                raise
     result = gather(contents, list(pieces)).with_notes(notes)
     _warn_of_losses(result, store is not None)
     return result
