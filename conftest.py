@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 import tempfile
 import warnings
 
@@ -19,6 +20,9 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     """Most of the run is compilation, so the workers share one cache, which lasts for this run only."""
+    signal.signal(
+        signal.SIGINT, signal.default_int_handler
+    )  # a background job ignores it, and some tests send it
     os.environ["MPLBACKEND"] = "agg"
     # JAX 0.10's older code generator compiles twice as fast. Later versions stop at this flag.
     if config.getoption("--quick-compile") and jax.__version__.startswith("0.10."):

@@ -4,10 +4,11 @@ A trace lasts while its model lives unchanged. An executable is shared by every 
 takes large constants as arguments, so it outlives the model without holding its data.
 """
 
+import contextlib
 import functools
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -23,6 +24,7 @@ SETTINGS = (
     "jax_threefry_partitionable", "jax_numpy_dtype_promotion", "jax_numpy_rank_promotion", "jax_debug_nans",
 )  # fmt: skip
 _LARGEST_BAKED = 4096  # numbers in a constant
+_LEAST_STORED = "jax_persistent_cache_min_compile_time_secs"
 _MOST_EXECUTABLES = 256
 # XLA leaves 512-bit vectors unused by default.
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
@@ -34,6 +36,20 @@ def _settings() -> Hashable:
     return *[getattr(jax.config, name) for name in SETTINGS], jax.sharding.get_abstract_mesh()
 
 
+@contextlib.contextmanager
+def _storing_quick_programs() -> Iterator[None]:
+    """By default JAX's disk cache leaves out what compiles in under a second, as many models do."""
+    lowers = jax.config.values["jax_compilation_cache_dir"] and jax.config.values[_LEAST_STORED] == 1.0
+    if lowers:
+        jax.config.update(_LEAST_STORED, 0.0)
+    try:
+        yield
+    finally:
+        if lowers:
+            jax.config.update(_LEAST_STORED, 1.0)
+
+
+@_storing_quick_programs()
 def _compile(lowered: Any) -> Any:
     if jax.default_backend() == "cpu":
         try:

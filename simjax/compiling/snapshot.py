@@ -5,6 +5,7 @@ Tracing a model again on every call would be sure but slow. A snapshot errs only
 
 import collections
 import dataclasses
+import dis
 import enum
 import functools
 import itertools
@@ -56,10 +57,15 @@ def _checksum(array: np.ndarray) -> Hashable:
 
 
 @functools.lru_cache(maxsize=4096)
-def names_in(code: types.CodeType) -> tuple[str, ...]:
-    """The globals and attributes that a function, or one defined inside it, may read."""
-    inner = (names_in(constant) for constant in code.co_consts if isinstance(constant, types.CodeType))
-    return tuple(dict.fromkeys(itertools.chain(code.co_names, *inner)))
+def _names_in(code: types.CodeType) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The globals that a function, or one defined inside it, may read; and those with the attributes it mentions."""
+    read = [each.argval for each in dis.get_instructions(code) if each.opname in ("LOAD_GLOBAL", "LOAD_NAME")]
+    mentioned = list(code.co_names)
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            inner = _names_in(constant)
+            read, mentioned = [*read, *inner[0]], [*mentioned, *inner[1]]
+    return tuple(dict.fromkeys(read)), tuple(dict.fromkeys(mentioned))
 
 
 class Snapshot:
@@ -106,8 +112,8 @@ class Snapshot:
     def _each(self, values: Iterable[Any], names: tuple[str, ...]) -> Hashable:
         return tuple([self._of(value, names) for value in values])
 
-    def _named(self, space: Any, names: tuple[str, ...]) -> Hashable:
-        return tuple([(name, self._of(space[name], names)) for name in names if name in space])
+    def _named(self, space: Any, read: tuple[str, ...], names: tuple[str, ...]) -> Hashable:
+        return tuple([(name, self._of(space[name], names)) for name in read if name in space])
 
     def _contents(self, value: Any, names: tuple[str, ...]) -> Hashable:
         if isinstance(value, types.FunctionType):
@@ -126,7 +132,7 @@ class Snapshot:
             items = tuple(value) if kinds <= {int, float, str} else self._each(value, names)
             return kinds, items, self._fields(value, names)
         if isinstance(value, types.ModuleType):
-            return self._named(vars(value), names)
+            return self._named(vars(value), names, names)
         if isinstance(value, type):
             own = [vars(base) for base in value.__mro__ if not is_library(base.__module__)]
             members = (member for space in own for name, member in space.items() if name not in _BOOKKEEPING)
@@ -142,9 +148,10 @@ class Snapshot:
                 cells.append(None)
         if is_library(function.__globals__.get("__name__")):
             return code, self._each(cells, ())
-        self.names.update(names := names_in(code))
+        read, names = _names_in(code)
+        self.names.update(names)
         given = function.__defaults__, function.__kwdefaults__, vars(function) or None
-        return code, self._each((*cells, *given), names), self._named(function.__globals__, names)
+        return code, self._each((*cells, *given), names), self._named(function.__globals__, read, names)
 
     def _fields(self, value: Any, names: tuple[str, ...]) -> Hashable:
         """An object's class and attributes."""

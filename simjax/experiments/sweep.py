@@ -178,7 +178,7 @@ def sweep(
         except KeyboardInterrupt:
             if not pieces:
                 raise
-    if len(missing):  # a folder that was complete is returned as it is
+    if len(missing) or not notes:  # a complete folder of another version is returned as it is
         try:
             for piece in vouch(recipe, operands, pieces):
                 if store is not None:

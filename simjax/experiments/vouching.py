@@ -14,6 +14,7 @@ from simjax.records import replace
 from simjax.solving.verdict import judged
 from simjax.status import Status
 
+_CLAIMS = Status.OK, Status.FLAT, Status.BIASED  # the last, from a folder, so that it warns again
 _SPOT_CHECKS, _MOST_CHECKS = 6, 256
 
 
@@ -37,11 +38,7 @@ def vouch(recipe: Recipe, operands: Operands, pieces: list[Columns]) -> list[Col
     A few cells across the grid are judged as `solve` would judge them. If any verdict changes, so are the others.
     """
     base, grid, words = operands
-    claims = [
-        (piece, row)
-        for piece in pieces
-        for row in np.flatnonzero(np.isin(piece["status"], (Status.OK, Status.FLAT)))
-    ]
+    claims = [(piece, row) for piece in pieces for row in np.flatnonzero(np.isin(piece["status"], _CLAIMS))]
     if not claims or base.feasible_set.discrete or base.models[0].sealed:
         return []
     claims.sort(key=lambda claim: claim[0]["cells"][claim[1]])
@@ -53,9 +50,9 @@ def vouch(recipe: Recipe, operands: Operands, pieces: list[Columns]) -> list[Col
     changed: dict[int, Columns] = {}
     fault, doubts = None, 0
     for turn, (piece, row) in enumerate(claims[k] for k in order):
-        if turn >= (_MOST_CHECKS if changed else len(spots)) and fault is None:
+        if turn >= (_MOST_CHECKS if changed else len(spots)) and (fault is None or not changed):
             break
-        earned = Status.BIASED if piece["status"][row] == Status.OK else Status.FLAT
+        earned = Status.FLAT if piece["status"][row] == Status.FLAT else Status.BIASED
         if turn < _MOST_CHECKS:
             search = _judge(recipe, operands, template, piece, row)
             earned, fault = Status(int(search.status)), fault or search.fault

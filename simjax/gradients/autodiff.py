@@ -30,12 +30,15 @@ def reverse(simulate: Simulate, x: Array, rng: Stream) -> tuple[Array, Array, Ar
 
 def jacobian(simulate: Simulate, x: Array, rng: Stream) -> tuple[Array, Array, Array]:
     """In the cheaper mode, unless the model allows only the other."""
-    traced_once = jax.jit(lambda x: simulate(x, rng))
+    # Traced once. A `jit` here would do that too, but would bake the model's data into the program.
+    closed, shapes = jax.make_jaxpr(lambda x: simulate(x, rng), return_shape=True)(x)
 
     def again(x: Array, _: Stream) -> tuple[Array, Array]:
-        return traced_once(x)
+        return jax.tree.unflatten(
+            jax.tree.structure(shapes), jax.core.eval_jaxpr(closed.jaxpr, closed.consts, x)
+        )
 
-    if len(x) <= _FORWARD_UP_TO and not has_primitive(traced_once.trace(x).jaxpr, "custom_vjp"):
+    if len(x) <= _FORWARD_UP_TO and not has_primitive(closed, "custom_vjp"):
         return forward(again, x, rng)
     try:
         return reverse(again, x, rng)

@@ -47,6 +47,8 @@ class Gap(Summary):
     local: bool = static(default=True)
 
     def _line(self) -> str:
+        if not np.isfinite(self.bound) and not self.unconverged:
+            return "not bounded: the search ended before it had both bounds"
         if not np.isfinite(self.bound):
             return f"not bounded: {int(self.unconverged)} sample problems did not converge"
         scope = "the nearby local optimum" if self.local else "the optimum"

@@ -122,9 +122,14 @@ def test_a_verdict_is_not_kept_for_a_model_that_has_changed():
 def test_a_cell_run_again_compiles_nothing_even_with_other_data(compilations):
     other = 2 * jnp.ones(5000)
     first = run_cell("def cost(x, key):\n    return (x * DATA).sum()", DATA=jnp.ones(5000))
-    assert mean(first["cost"]) == 5000 and compilations
+    assert sj.gradient(first["cost"], 1.0, KEY, n=4).mean == 5000 and compilations
     compilations.clear()
-    assert mean(run_cell("def cost(x, key):\n    return (x * DATA).sum()", DATA=other)["cost"]) == 10_000
+    assert (
+        sj.gradient(
+            run_cell("def cost(x, key):\n    return (x * DATA).sum()", DATA=other)["cost"], 1.0, KEY, n=4
+        ).mean
+        == 10_000
+    )
     assert not compilations
 
 
@@ -147,6 +152,14 @@ def test_a_model_that_counts_its_own_traces_is_traced_once():
     first = len(traces)
     mean(cost)
     assert len(traces) == first
+
+
+def test_a_global_that_only_shares_a_name_with_an_attribute_is_not_watched():
+    space = run_cell("def cost(x, key):\n    traces.append(1)\n    return x.sum()", traces=[], sum=0)
+    mean(space["cost"])
+    first, space["sum"] = len(space["traces"]), 1
+    mean(space["cost"])
+    assert len(space["traces"]) == first
 
 
 def test_a_discarded_model_frees_its_arrays():

@@ -95,7 +95,7 @@ def test_highs_is_stopped_and_gives_its_incumbent_and_bound(monkeypatch, status)
     if status == sj.Status.INTERRUPTED:
         monkeypatch.setattr(highs, "run", run_with_ctrl_c)
     with pytest.warns(sj.SimulationWarning, match="best decision found so far"):
-        solution = sj.solve(problem, KEY, time_limit=1.5 if status == sj.Status.TIME_LIMIT else None)
+        solution = sj.solve(problem, KEY, time_limit=1.5 if status == sj.Status.TIME_LIMIT else 60)
     assert solution.status == status and set(solution.x) <= {0, 1} and solution.gap.lower <= 0
     assert solution.value.mean >= np.abs(shares @ solution.x - shares.sum(axis=1) // 2).sum() - 1e-6
 

@@ -120,12 +120,18 @@ def at_edge(sampler: Sampler, x: np.ndarray, args: tuple, seed: Array, n: int) -
 
     A shift of the baseline moves the gradient by the shift times the mean score, so the gradient's program shows it.
     """
-    if sampler.estimator.kind and np.any(x == 0) and _lifts_a_rate(sampler, x, args, seed):
-        return Evidence(AT_AN_EDGE)
-    if not sampler.is_scored(x, args):
+    if sampler.estimator.kind is None:
         return Evidence()
-    if sampler.model.is_ratio:  # no baseline moves a ratio's gradient, so only the commonest edge is known
-        return Evidence(AT_AN_EDGE) if np.any(x == 0) and _fails_below(sampler, x, args, seed) else Evidence()
+    scored, ratio = sampler.is_scored(x, args), sampler.model.is_ratio
+    # No baseline moves a ratio's gradient or a pathwise one, so for those only the commonest edge is known: zero.
+    if (
+        np.any(x == 0)
+        and ((scored and ratio) or reading_of(sampler, x, args).has_rate)
+        and _fails_below(sampler, x, args, seed)
+    ):
+        return Evidence(AT_AN_EDGE)
+    if ratio or not scored:
+        return Evidence()
     spent, size = 0, min(max(n // 16, _EDGE_SAMPLE), n)
     while True:
         setting, size = sampler.setting(x, args, seed, n, pilot=0), sampler.plan.size(size)
@@ -139,14 +145,6 @@ def at_edge(sampler: Sampler, x: np.ndarray, args: tuple, seed: Array, n: int) -
         if size >= n:
             return Evidence(AT_AN_EDGE, replications=spent)
         size = n  # the outcomes that balance the score may only be rare
-
-
-def _lifts_a_rate(sampler: Sampler, x: np.ndarray, args: tuple, seed: Array) -> bool:
-    """Whether x raises a rate off zero, which forward mode reports as NaN and reverse mode passes over."""
-    if not reading_of(sampler, x, args).has_rate:
-        return False
-    step, setting = as_float(2.0**-10 * (x == 0)), sampler.setting(x, args, seed, 2, pilot=0)
-    return compare(sampler, x + step, step, args, setting, seed, Look(), _FEWEST**3).failed
 
 
 def _fails_below(sampler: Sampler, x: np.ndarray, args: tuple, seed: Array) -> bool:
