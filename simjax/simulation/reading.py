@@ -18,7 +18,7 @@ from simjax.compiling.programs import fact, program
 from simjax.random.marks import CONTINUOUS, DISCRETE, HELD, OPTIMUM, RATE
 from simjax.random.stream import Kind, Mode, in_mode, open_stream
 from simjax.records import Array, PyTree, is_traced, replace
-from simjax.simulation.engine.footprint import operations
+from simjax.simulation.engine.footprint import has_primitive, operations
 from simjax.simulation.model import Model
 
 _CONTINUOUS = set(
@@ -270,3 +270,8 @@ def operations_of(model: Model, x: PyTree, args: tuple) -> int:
 @fact(statics=1)
 def closes_over_tracer(model: Model, x: PyTree, args: tuple) -> bool:
     return is_traced(traced_replication(model, "pathwise", x, args).consts)
+
+
+@fact(statics=1)
+def is_open_ended(model: Model, x: PyTree, args: tuple) -> bool:
+    return has_primitive(traced_replication(model, "pathwise", x, args), "while")

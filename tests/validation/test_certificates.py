@@ -66,10 +66,9 @@ def test_a_pass_that_is_only_noise_is_called_inconclusive():
 
 
 def test_a_gradient_that_sees_nothing_is_inconclusive():
+    far_from_its_jump = sj.Problem(lambda x, key: 20 * exceeds(x, key) + jax.random.uniform(key), 40.0)
     with pytest.warns(sj.SimulationWarning, match="exactly zero"):
-        assert not sj.optimality_test(
-            sj.Problem(lambda x, key: 20 * exceeds(x, key) + exceeds(0.0, key), 9.0), 9.0, KEY, n=500
-        ).conclusive
+        assert not sj.optimality_test(far_from_its_jump, 40.0, KEY, n=500).conclusive
 
 
 @pytest.mark.parametrize("maximize", [False, True])

@@ -26,7 +26,7 @@ from simjax.records import Array, PyTree, as_jax, is_traced, record, replace
 from simjax.simulation.engine.moments import Moments
 from simjax.simulation.engine.replicate import Plan
 from simjax.simulation.engine.threads import workers
-from simjax.simulation.reading import closes_over_tracer
+from simjax.simulation.reading import closes_over_tracer, is_open_ended
 from simjax.solvers.approximation import estimates
 from simjax.solvers.approximation.estimates import Running
 from simjax.solvers.approximation.moves import Walk, conclude, move, start_walk
@@ -38,6 +38,7 @@ AVERAGE_FROM = 0.3  # of the steps
 _MOST_RECORDS, _RECORDS_A_CALL = 1000, 50
 _GROUP_FROM, _LARGEST_GROUP = 32, 32  # variables; replications
 _LARGE_STEP = 10**7  # operations, which take longer than handing them to threads does
+_WIDE_BATCH = 256
 _MOST_RECORDED = 2**24  # numbers in a history
 
 
@@ -369,6 +370,9 @@ def _grouped(sampler: Sampler, batch: int) -> Sampler:
 def _is_large(rule: _Rule, problem: Problem) -> bool:
     x, args = problem.layout.ravel(problem.x0), problem.args
     work = rule.batch * sum(2 * sampler.cost * sampler.operations(x, args) for sampler in rule.samplers)
+    # The turns of a `while_loop` are only guessed, so there the batch itself must be wide.
+    if rule.batch < _WIDE_BATCH and any(is_open_ended(model, problem.x0, args) for model in problem.models):
+        return False
     traced = any(closes_over_tracer(model, problem.x0, args) for model in problem.models) or is_traced(args)
     return work >= _LARGE_STEP and rule.samplers[0].plan.mesh is None and workers() > 1 and not traced
 

@@ -193,9 +193,14 @@ def _model_step(state: Descent, values: Array, normals: Array) -> tuple[Array, A
     return carry[1].step, carry[1].multipliers
 
 
+def _residual_errors(state: Descent) -> Array:
+    errors = state.best.gradient_errors
+    return errors[0] + product(state.multipliers[: len(state.penalties)], errors[1:])
+
+
 def _is_steep(state: Descent, standard_errors: float) -> Array:
     """For each coordinate, whether the gradient is far enough from stationary to matter."""
-    noise = state.best.gradient_errors[0]
+    noise = _residual_errors(state)
     return xp.abs(state.residual) > standard_errors * noise + 1e-3 * state.first_gradient * (noise == 0)
 
 
@@ -243,11 +248,8 @@ def _rounding(state: Descent) -> Array:
 def _verdict(state: Descent, values: Array, normals: Array) -> Array:
     """The status at the best point, given the linearised constraints there."""
     point, multipliers, size = state.best, state.multipliers, _size(state)
-    errors = point.gradient_errors[0] + product(
-        multipliers[: len(state.penalties)], point.gradient_errors[1:]
-    )
     cancelled = xp.abs(point.gradients[0]) + product(multipliers, xp.abs(normals))
-    allowed = state.tolerance * errors + 10 * epsilon() * cancelled
+    allowed = state.tolerance * _residual_errors(state) + 10 * epsilon() * cancelled
     slack = product(multipliers, xp.where(multipliers > 0, xp.abs(values), 0))
     stationary = xp.all(xp.abs(state.residual) <= allowed) & (slack <= 0.01 * product(allowed, size))
     leeway = (
