@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import simjax as sj
+from tests.marks import quick_and_long
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -81,7 +82,7 @@ def test_notebooks_have_pictures_and_no_local_paths():
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if "```python" in page.read_text(encoding="utf-8")],
+    quick_and_long([page for page in PAGES if "```python" in page.read_text(encoding="utf-8")], PAGES[0]),
     ids=lambda page: page.name,
 )
 def test_the_code_in_a_page_runs(page, tmp_path, monkeypatch, capsys):

@@ -15,6 +15,7 @@ import simjax as sj
 from tests.experiments.sweeps import KEY, PROBLEM, SOLVER, run
 
 
+@pytest.mark.long
 def test_noiseless_cells_follow_the_closed_form():
     result = run()
     assert result.shape == (3, 2, 2, 2, 2) and list(result.axes) == [

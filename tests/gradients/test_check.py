@@ -23,6 +23,7 @@ DIAGNOSES = {
 
 
 @pytest.mark.parametrize("kind", FAULTY)
+@pytest.mark.long
 def test_each_fault_is_caught_and_explained(kind):
     model, x, args = FAULTY[kind]
     checks = [sj.check_gradient(model, x, key, args=args) for key in keys(5)]
@@ -45,6 +46,7 @@ def test_a_solution_says_that_its_model_looks_wrong():
 
 
 @pytest.mark.parametrize("kind", CORRECT)
+@pytest.mark.long
 def test_correct_models_pass(kind):
     model, x, args = CORRECT[kind]
     assert all(sj.check_gradient(model, x, key, args=args).ok for key in keys(3))

@@ -65,6 +65,7 @@ def test_reweighting_refuses_a_moving_support():
 
 @pytest.mark.parametrize("weights", ["individual", "mixture"])
 @pytest.mark.parametrize("normalise", [False, True])
+@pytest.mark.long
 def test_green_estimators_equal_their_formulas(weights, normalise):
     archive = filled(sj.model(lambda x, rng: rng.draw(sj.dist.Normal(x, 1.0))), KEY)
     draws = np.asarray(archive.outputs[:3], float)

@@ -9,6 +9,7 @@ from scipy import stats
 import simjax as sj
 from simjax.gradients.checking import evidence
 from tests.gradients.known import JUMPING, SOUND, D, drawn
+from tests.marks import quick_and_long
 from tests.models import KEY, assert_within, exceeds, keys
 
 CHARGE = sj.Problem(JUMPING["fixed charge"][0], 5.0, feasible=sj.Box(0, 100))
@@ -16,7 +17,7 @@ BEST_STOCK = 10 * np.log(7)
 AT_THE_JUMP = r"biased.*known\.py:\d+ \(a comparison\)"
 
 
-@pytest.mark.parametrize("kind", SOUND)
+@pytest.mark.parametrize("kind", quick_and_long(SOUND, "newsvendor", "kink by where", "Poisson cost"))
 def test_a_sound_model_keeps_autodiff(kind):
     model, x, truth = SOUND[kind]
     slope = sj.gradient(model, x, KEY, n=20_000)
@@ -25,7 +26,7 @@ def test_a_sound_model_keeps_autodiff(kind):
     assert sj.gradient(model, x, KEY, n=20_000, estimator=sj.Mixed()).checked
 
 
-@pytest.mark.parametrize("kind", JUMPING)
+@pytest.mark.parametrize("kind", quick_and_long(JUMPING, "indicator", "late", "rate of zero"))
 def test_a_model_with_jumps_gets_a_valid_estimator(kind):
     model, x, truth = JUMPING[kind]
     slope = sj.gradient(model, x, KEY, n=20_000)
@@ -54,6 +55,7 @@ def test_a_barrier_option_has_the_delta_of_its_shifted_closed_form():
     assert slope.stderr < 0.015 and "test_trust.py" in slope.reason
 
 
+@pytest.mark.long
 def test_a_queue_with_priorities_has_cobhams_derivative():
     @sj.model
     def low_priority_wait(service, rng):
@@ -141,6 +143,7 @@ def test_the_default_solver_finds_what_they_miss():
     assert sj.solve(CHARGE, KEY).x == pytest.approx(BEST_STOCK, rel=0.03)
 
 
+@pytest.mark.long
 def test_a_sweep_marks_the_cells_that_are_biased_and_stores_that(tmp_path):
     @sj.model
     def cost(stock, rng, charge):
@@ -154,6 +157,7 @@ def test_a_sweep_marks_the_cells_that_are_biased_and_stores_that(tmp_path):
         assert each.status.ravel().tolist() == [sj.Status.OK, sj.Status.BIASED]
 
 
+@pytest.mark.long
 def test_certificates_use_a_valid_gradient_or_warn():
     pathwise_optimum = 10 * np.log(3)
     assert sj.optimality_test(CHARGE, pathwise_optimum, KEY, n=10_000).p_value < 1e-6

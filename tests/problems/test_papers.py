@@ -27,6 +27,7 @@ def true_profit(case, capacity):
 
 
 @pytest.mark.parametrize("solver", [sj.SA(), sj.SAA()], ids=["sa", "saa"])
+@pytest.mark.long
 def test_default_solvers_reach_kims_optima_in_any_units(solver):
     for case, (_, best) in OPTIMA.items():
         problem = sj.problems.newsvendor(case)
@@ -73,6 +74,7 @@ def test_the_mg1_queue_follows_pollaczek_khinchine():
 
 @pytest.mark.parametrize("load", [0.5, 0.9])
 @pytest.mark.parametrize("estimator", [sj.IPA(), sj.Score()], ids=repr)
+@pytest.mark.long
 def test_the_regenerative_queue(load, estimator):
     problem = sj.problems.regenerative_queue()
     result = sj.gradient(problem.model, load, KEY, n=10_000, args=problem.args, estimator=estimator)
@@ -81,6 +83,7 @@ def test_the_regenerative_queue(load, estimator):
 
 
 @pytest.mark.parametrize("load", [0.5, 0.9])
+@pytest.mark.long
 def test_glynns_service_rate_and_emptying_the_queue(load):
     rate, steady, emptying = (
         1 / load,

@@ -55,6 +55,7 @@ def sample(dist):
 
 
 @pytest.mark.parametrize(("ours", "theirs"), CONTINUOUS, ids=name)
+@pytest.mark.long
 def test_continuous_law_density_and_quantile_agree_with_scipy(ours, theirs):
     assert stats.kstest(np.asarray(sample(ours), float), theirs.cdf).pvalue > 1e-4
     with jax.enable_x64(True):

@@ -48,6 +48,7 @@ def test_each_replicate_stratifies_every_draw(sampling, points):
     assert len({tuple(column) for column in strata.T}) == 40
 
 
+@pytest.mark.long
 def test_sobol_cuts_the_newsvendors_variance_a_hundredfold():
     problem, optimum = sj.problems.newsvendor(case=3), np.array([6.916, 22.814])
     results = [

@@ -43,6 +43,7 @@ def scipy_second_stage(case, x):
 
 
 @pytest.mark.parametrize("kind", ["h T y_high", "h q W"])
+@pytest.mark.long
 def test_device_and_host_agree_with_scipy(kind):
     rng = np.random.default_rng(0)
     arguments = random_arguments(rng, 120, kind, penalised=False)

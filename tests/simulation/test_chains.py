@@ -69,6 +69,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.long
 def test_values_and_gradients_match_the_linear_algebra_of_a_random_chain(kind):
     model, exact = MODELS[kind]
     value, slope = jax.jit(jax.value_and_grad(exact))(X)
@@ -79,6 +80,7 @@ def test_values_and_gradients_match_the_linear_algebra_of_a_random_chain(kind):
 
 
 @pytest.mark.parametrize("kind", ["episodes", "cycles"])
+@pytest.mark.long
 def test_reweighting_gives_the_curve_of_a_random_chain(kind):
     model, exact = MODELS[kind]
     points = X + np.array([[0.0, 0.0], [0.05, 0.0], [-0.03, 0.06]])

@@ -38,6 +38,7 @@ def test_follows_the_mm1_service_rate_as_arrivals_grow():
     assert path.value.interval()[0].shape == arrivals.shape
 
 
+@pytest.mark.long
 def test_the_implicit_predictor_has_the_paths_slope():
     path = follow(well()).details
     a = path.args[0]

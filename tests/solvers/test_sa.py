@@ -59,6 +59,7 @@ def test_kims_rule_stops_at_a_small_step_and_too_small_a_gain_warns():
         assert sj.solve(problem, KEY, sj.SA(1e-5, batch=1)).status == sj.Status.STEP_LIMIT
 
 
+@pytest.mark.long
 def test_kiefer_wolfowitz_solves_what_ipa_cannot_see():
     problem = sj.Problem(lambda x, key: 4.0 * exceeds(x, key) + x, 0.5, feasible=sj.Box(0, 4))
     found = many(problem, sj.SA(estimator=sj.FiniteDifference()))
@@ -87,6 +88,7 @@ def test_a_ratio_is_unbiased_with_two_cycles_a_step():
 
 
 @pytest.mark.parametrize("optimizer", [None, optax.adam(0.1)], ids=["default", "adam"])
+@pytest.mark.long
 def test_a_slanted_face_does_not_trap_a_preconditioned_step(optimizer):
     problem = sj.Problem(bowl, [0.0, 0.0], feasible=sj.Polytope([[1, 3]], [1]), args=(jnp.array([3.0, 6.0]),))
     np.testing.assert_allclose(
@@ -124,6 +126,7 @@ def test_a_second_solve_with_new_values_does_not_recompile(solver, compilations)
     assert compilations == []
 
 
+@pytest.mark.long
 def test_green_search_finds_the_optimum_and_reports_a_fresh_value():
     problem = sj.problems.eckman_quadratic()
     solutions = jax.vmap(lambda key: sj.solve(problem, key, sj.GreenSA(), budget=2000))(keys(20))
@@ -132,6 +135,7 @@ def test_green_search_finds_the_optimum_and_reports_a_fresh_value():
 
 
 @pytest.mark.parametrize("size", [3, 40], ids=["a gradient each", "the gradient of the mean"])
+@pytest.mark.long
 def test_large_steps_shared_among_threads_are_the_steps_taken_under_jit(size, monkeypatch):
     problem = sj.Problem(bowl, np.zeros(size), feasible=sj.Box(-5, 5), args=(np.ones(size),))
     solver = sj.SA(steps=20, batch=64, average=False)

@@ -157,6 +157,7 @@ def _cvar_of_shortage(x, rng):
     ],
     ids=["probability", "cvar"],
 )
+@pytest.mark.long
 def test_probability_and_cvar_constraints(solver, constraint, best):
     problem = sj.Problem(
         _stock, {"stock": 12.0, "level": 1.0}, feasible=sj.Box(-50, 50), subject_to=constraint

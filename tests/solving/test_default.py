@@ -32,6 +32,7 @@ def test_a_zero_ipa_gradient_is_replaced_by_the_score_function():
 
 
 @pytest.mark.parametrize("x0", [0.2, 9.0], ids=["seen at the start", "hidden at the start"])
+@pytest.mark.long
 def test_a_wrong_signed_ipa_gradient_is_replaced_by_differences(x0):
     problem = sj.Problem(lambda x, key: x + 10.0 * exceeds(x, key), x0, feasible=sj.Box(0, 10))
     solution = sj.solve(problem, KEY)
@@ -110,6 +111,7 @@ def test_the_cost_and_each_constraint_get_their_own_estimator():
     assert solution.converged and solution.x == pytest.approx(np.log(5), rel=0.03)
 
 
+@pytest.mark.long
 def test_differences_replace_a_score_that_is_far_noisier():
     @sj.model
     def cost(rate, rng):
@@ -120,6 +122,7 @@ def test_differences_replace_a_score_that_is_far_noisier():
     assert "times their variance" in solution.notes[0] and solution.x == pytest.approx(2000, rel=0.01)
 
 
+@pytest.mark.long
 def test_its_gap_bound_covers_at_its_level():
     solutions = [sj.solve(STOCK, key, budget=400, report_n=2) for key in keys(60)]
     gaps = expected_stock_cost([each.x for each in solutions]) - expected_stock_cost(BEST_STOCK)

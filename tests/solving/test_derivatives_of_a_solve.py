@@ -33,6 +33,7 @@ def test_a_smooth_problem():
     ],
     ids=["kinks", "active bound"],
 )
+@pytest.mark.long
 def test_the_newsvendor_in_price_demand_and_capacity(limit, expected):
     def solved(numbers):
         return answer(STOCK.replace(x0=1.0, args=(numbers[0], numbers[1]), feasible=sj.Box(0, numbers[2])))
@@ -53,6 +54,7 @@ def test_a_curved_constraint_under_jit():
     np.testing.assert_allclose(solved(5 * direction), expected, atol=2e-3)
 
 
+@pytest.mark.long
 def test_it_refuses_a_flat_optimum_and_a_closed_over_parameter():
     def valley(x, key, centre):
         return (x.sum() - centre - jax.random.normal(key)) ** 2

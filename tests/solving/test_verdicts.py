@@ -36,6 +36,7 @@ def test_a_start_at_the_optimum_has_converged_and_one_at_a_peak_has_not(solver):
     assert quietly(problem.replace(maximize=True), KEY, solver).status == sj.Status.FLAT
 
 
+@pytest.mark.long
 def test_a_search_leaves_a_rate_of_zero():
     """The mean cost is rate² - 6 rate, although the score at zero says that it rises."""
     model = drawn(D.Poisson, lambda rate, sales: rate**2 + rate - 7.0 * sales)
@@ -57,6 +58,7 @@ def test_a_noisy_smooth_fit_is_not_taken_for_jumps():
     assert "autodiff" in solution.notes[0] and np.allclose(solution.x, [1, 0.5], atol=0.03)
 
 
+@pytest.mark.long
 def test_many_variables_converge_when_the_cost_stops_falling():
     centre = np.linspace(1, 3, 150)
     problem = sj.Problem(bowl, np.ones(150), args=(centre,))

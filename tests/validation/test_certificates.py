@@ -26,6 +26,7 @@ def rejections(problem, x, runs=1000, n=500):
     ],
     ids=["interior", "face", "equality"],
 )
+@pytest.mark.long
 def test_the_optimality_test_holds_its_level(feasible, x, dof):
     rate, first = rejections(BOWL.replace(feasible=feasible), x)
     assert 0.03 <= rate <= 0.07 and first.dof == dof

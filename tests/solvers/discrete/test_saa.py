@@ -49,6 +49,7 @@ def test_constraints_are_met_from_a_start_that_misses_them(high):
     assert search.status == sj.Status.INFEASIBLE and search.x.tolist() == [4, 4, 4]
 
 
+@pytest.mark.long
 def test_repeats_screen_the_winners_and_bound_the_gap():
     problem, keys = systems(MEANS), jax.random.split(KEY, 20)
     single = [sj.DiscreteSAA(10).search(problem, key, None).x for key in keys]
