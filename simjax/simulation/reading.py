@@ -6,6 +6,7 @@ the next JAX adds. No suspect is a proof. A suspect is only a doubt, since a kin
 
 import functools
 import os
+import sys
 import sysconfig
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -61,7 +62,14 @@ class Suspect(NamedTuple):
     operation: str
 
     def __str__(self) -> str:
-        return f"{self.file}:{self.line} ({self.operation})" if self.file else self.operation
+        return f"{_shown(self.file)}:{self.line} ({self.operation})" if self.file else self.operation
+
+
+def _shown(file: str) -> str:
+    """A notebook runs each cell from a temporary file, whose name would tell the user nothing."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    cell = shell and getattr(shell.compile, "format_code_name", lambda _: None)(file)
+    return cell[1] if cell else file
 
 
 Taint = frozenset[Suspect] | None  # None does not depend on x; with no suspect, it does so continuously
@@ -206,7 +214,7 @@ class _Walk:
             and frozenset().union(*({each} if each.file else _at(equation, each.operation) for each in taint))
             for taint in outputs
         ]
-        if in_jax and source.func_name.lstrip("_") in _CONTINUOUS_FUNCTIONS:
+        if in_jax and (source.func_name.lstrip("_") in _CONTINUOUS_FUNCTIONS or _is_trusted(equation)):
             return [None if taint is None else _join(taints) for taint in outputs]
         if not custom:
             return outputs

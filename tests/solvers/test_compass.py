@@ -36,4 +36,4 @@ def test_a_chance_constraint_that_is_flat_at_the_start_is_found():
 
     problem = sj.Problem(lambda x, key: x, 30.0, feasible=sj.Box(0), subject_to=excess_risk)
     solution = sj.solve(problem, KEY, budget=20_000, report_n=64)
-    assert "finite differences" in solution.notes[0] and abs(solution.x - 11.28) < 0.5
+    assert "finite differences" in solution.notes[1] and abs(solution.x - 11.28) < 0.5

@@ -23,9 +23,7 @@ AT_AN_EDGE = (
 
 class Evidence(NamedTuple):
     fault: str | None = None  # a clause that says why the estimator is biased
-    basis: str = (
-        "which is valid, as the model has no operation that can jump"  # a clause, where there is no fault
-    )
+    basis: str = "which is valid, as it meets no operation that can jump"  # a clause, where there is no fault
     replications: int = 0
     shared_jumps: bool = False  # every path jumps alike, so the expected cost jumps too
     rise: float = 0.0  # of the expected cost, along a route

@@ -25,7 +25,8 @@ def _eliminate(xp: Any, matrix: Array, rest: Array, factor: Array) -> tuple[Arra
     """Fills one column. Small pivots wait, since dividing by them would magnify rounding in the others."""
     variances = matrix.diagonal()
     shares = xp.where(factor.diagonal() > 0, 0, rest.diagonal() / xp.where(variances > 0, variances, np.inf))
-    usable = (shares > _rounding(matrix)) & (shares >= shares.max() / 16)
+    # A pivot may be 16 times smaller than the best, which leaves up to that much more rounding in the rest.
+    usable = (shares > 16 * _rounding(matrix)) & (shares >= shares.max() / 16)
     pivot = usable.argmax()
     column = rest[:, pivot] / xp.sqrt(xp.where(usable.any(), rest[pivot, pivot], np.inf))
     column = xp.where(factor.diagonal() > 0, 0, column)
