@@ -172,10 +172,11 @@ def trusted_slope(
         is_traced((x, args, seed, bounds))
         or closes_over_tracer(sampler.model, sampler.layout.unravel(x), args)
     )
-    name, bias = f"{type(sampler.estimator).__name__}()", None
+    name, bias, proved = f"{type(sampler.estimator).__name__}()", None, False
     method = Method(sampler.estimator, f"{name}, unchecked, as the call is traced")
     if eager and not named:
         choice = trust.valid_choice(sampler, x, args, subkey(seed, 3), n, *bounds)
+        proved = choice.proved
         sampler, method = (
             replace(sampler, estimator=choice.estimator),
             Method(choice.estimator, choice.reason, True),
@@ -206,7 +207,9 @@ def trusted_slope(
         if found.fault:
             trust.warn_of_bias(found.fault)
             return Trusted(slope, sampler, setting, method)
-    if not method.checked or sampler.estimator.kind is None or reading_of(sampler, x, args).suspects:
+    if not proved and (
+        not method.checked or not sampler.estimator.kind or reading_of(sampler, x, args).suspects
+    ):
         warn_if_blind(sampler, x, args, slope)
     return Trusted(slope, sampler, setting, method)
 

@@ -86,10 +86,13 @@ def valid_choice(
     high: Array = np.inf,
 ) -> Choice:
     """The estimator to use where the user named none. `sampler` has the default one."""
-    if evidence.reading_of(sampler, x, args).suspects:
+    reading = evidence.reading_of(sampler, x, args)
+    if reading.suspects:
         choice = _once_a_region(_choose, sampler, x, args, n, low, high)
     else:
         choice = Choice(sampler.estimator, f"autodiff, {evidence.Evidence().basis}")
+        if not (reading.scored or reading.has_rate):
+            return choice._replace(proved=True)
     edge = evidence.at_edge(replace(sampler, estimator=choice.estimator), x, args, seed, n)
     return by_differences(edge.fault) if edge.fault else choice
 
