@@ -31,9 +31,7 @@ def threefry(key0: Array, key1: Array, left: Array, right: Array) -> tuple[Array
             )
             right = lax.bitwise_xor(rotated, left)
         left = left + schedule[(group + 1) % 3]
-        right = (
-            right + schedule[(group + 2) % 3] + U32(group + 1)
-        )  # a sum of keys alone would be compiled apart
+        right = right + (schedule[(group + 2) % 3] + U32(group + 1))
     return left, right
 
 

@@ -33,7 +33,7 @@ from simjax.solving.verdict import judged
 from simjax.status import Status
 
 REPORT_SAMPLE = 16_384
-_WORTH_COMPILING = 2**36  # operations
+_WORTH_COMPILING = 2**35  # operations
 _HURRIED_WORK, _SMALLEST_REPORT = 2**31, 32  # for a solve that was cut short
 
 

@@ -62,6 +62,7 @@ def gap_in_turn(
 ) -> Gap:
     """The bound from batches solved one after another, on the program and from the curvature of an eager search."""
     n, region, rows = sample.samplers[0].plan.size(n), problem.region, []
+    learns = curvature is None
     # Staying on the host throughout spares a conversion of the whole state at each of many small steps.
     place = on_host() if sample.samplers[0].plan.mesh is None else contextlib.nullcontext()
     with listening(None), place, np.errstate(all="ignore"):
@@ -74,7 +75,9 @@ def gap_in_turn(
                 descent = replace(descent, inverse=curvature, updates=np.int32(1))
             row, descent = _solve_batch(sample, n, replace(state, descent=descent), problem.args)
             rows.append(row)
-            curvature = quasi_newton.curvature(descent) if curvature is None else curvature
+            # Without the search's own, each batch that ends at a stationary point improves on the last one's.
+            if learns and (curvature is None or not quasi_newton.is_stalled(descent)) and descent.updates > 1:
+                curvature = quasi_newton.curvature(descent)
     at_x, optima, statuses, evaluations = map(np.array, zip(*rows, strict=True))
     at_x, optima = as_float(at_x), as_float(optima + _LEFT_OVER * (optima - at_x))
     return gap_from_batches(

@@ -35,17 +35,19 @@ def live_bytes(jaxpr: Any) -> int:
     return kept + largest
 
 
-def operations(jaxpr: Any) -> int:
+def operations(jaxpr: Any, guess: int = 256) -> int:
     """A rough count of the numbers computed. A `while_loop`'s turns and a call to the host are guesses."""
     total = 0
     for equation in jaxpr.eqns:
         name = equation.primitive.name
-        inner = sum(operations(inner) for inner in inner_jaxprs(equation.params.values()))
+        # Loops within a `while_loop` often only split its turns, so they are guessed to be short.
+        within = 2 if name == "while" else guess
+        inner = sum(operations(inner, within) for inner in inner_jaxprs(equation.params.values()))
         own = sum(math.prod(getattr(variable.aval, "shape", ())) for variable in equation.outvars)
         if name == "dot_general":
             summed = equation.params["dimension_numbers"][0][0]
             own *= max(math.prod(equation.invars[0].aval.shape[axis] for axis in summed), 1)
-        turns = equation.params["length"] if name == "scan" else 256 if name == "while" else 1
+        turns = equation.params["length"] if name == "scan" else guess if name == "while" else 1
         total += 10**7 if "callback" in name else turns * inner or own
     return total
 

@@ -25,7 +25,8 @@ from simjax.simulation.engine.moments import NO_FAILURE, Moments
 from simjax.simulation.engine.threads import each_in_threads, workers
 
 _ONE_PROGRAM_LANES = 256  # a step of a loop costs a CPU much the same for any fewer
-_PIECE = 10**9  # operations in one call on a CPU, after which Ctrl-C and a time limit are heard
+# Operations in one call on a CPU, after which Ctrl-C and a time limit are heard. Each call pays for fresh memory.
+_PIECE = 10**10
 _WORTH_THREADS = 10**7  # operations; fewer take less time than handing them over does
 _NOT_DIFFERENTIABLE = (
     "autodiff straight through a sample would miss its discrete draws and kinks. Differentiate sj.expectation or "
@@ -216,7 +217,7 @@ def _spans(size: int, chunk: int, footprint: Footprint) -> list[tuple[np.int32, 
     chunks, work, hands = -(-size // chunk), size * footprint.operations, workers()
     if work <= _WORTH_THREADS and not footprint.open_ended:
         return [(np.int32(0), np.int32(size))]
-    piece = _PIECE if jax.default_backend() == "cpu" else 100 * _PIECE
+    piece = _PIECE if jax.default_backend() == "cpu" else 10 * _PIECE
     parts = max(min(hands * -(-work // (hands * piece)), chunks), 1)
     edges = [np.int32(min(chunks * part // parts * chunk, size)) for part in range(parts + 1)]
     return list(itertools.pairwise(edges))
