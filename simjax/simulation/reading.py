@@ -8,6 +8,7 @@ import functools
 import os
 import sys
 import sysconfig
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -154,7 +155,7 @@ class _Walk:
             self.has_rate |= RATE in scopes
             if name == "abs":
                 magnitudes.update(equation.outvars)
-            outputs: list[Taint]
+            outputs: Sequence[Taint]
             if CONTINUOUS in scopes:
                 outputs = [joined] * len(equation.outvars)
             elif OPTIMUM in scopes:
